@@ -12,8 +12,14 @@ demo: $(VENV)/.ready
 	test -d demo/flight || $(RUN) pfslam_ros simulate demo --out demo/flight
 	$(RUN) pfslam_ros replay demo/flight --out demo/result
 
+# The nodes work in real time, so their tests have the machine to themselves.
 test: $(VENV)/.ready-dev
+ifdef TESTS
 	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest $(TESTS)
+else
+	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest --numprocesses=logical --dist=loadfile --ignore=test/nodes
+	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes
+endif
 
 lint: $(VENV)/.ready-dev
 	$(RUN) ruff check .

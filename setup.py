@@ -21,6 +21,7 @@ setup(
         (f"share/{PACKAGE}/rviz", glob("rviz/*.rviz")),
     ],
     install_requires=[
+        "gtsam; platform_system != 'Windows'",
         "matplotlib",
         "numba",
         "numpy",
@@ -40,6 +41,7 @@ setup(
             "feature_node = pfslam_ros.nodes.feature_node:main",
             "imu_node = pfslam_ros.nodes.imu_node:main",
             "filter_node = pfslam_ros.nodes.filter_node:main",
+            "mapper_node = pfslam_ros.nodes.mapper_node:main",
             "player_node = pfslam_ros.nodes.player_node:main",
         ]
     },

@@ -15,6 +15,9 @@ outlier_removal: true
 restart_when_lost: true
 start_height: 0.0
 imu_noise_scale: 1.0
+refine: true
+map: ''
+extend_map: true
 seed: 0
 # For independent particles only.
 motion: imu

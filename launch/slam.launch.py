@@ -1,9 +1,10 @@
-"""The three SLAM nodes on live topics, or on those of `ros2 bag play --clock` with use_sim_time:=true."""
+"""The SLAM nodes on live topics, or on those of `ros2 bag play --clock` with use_sim_time:=true."""
 
 from pathlib import Path
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
@@ -17,24 +18,35 @@ TEXT_ARGUMENTS = {
     "config": "A YAML file of settings.",
     "out": "Folder for the result files, written on shutdown.",
     "reference": "TUM trajectory to compare with in the result files.",
+    "map": "A saved map to relocalise in. With mapper:=false, the mapper's machine needs the file.",
     "base_frame": "The vehicle's frame. Empty: base_link.",
 }
+SWITCHED_SETTINGS = {
+    "refine": "false: no keyframes and no mapper anywhere.",
+    "extend_map": "false: only localise in the saved map.",
+}
+
+
+def end_all_on_failure(event: ProcessExited, _: LaunchContext) -> Shutdown | None:
+    return Shutdown(reason="a node failed") if event.returncode else None
 
 
 def nodes(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     clock = {"use_sim_time": given["use_sim_time"].lower() == "true"}
     parameters = {name: ParameterValue(given[name], value_type=str) for name in TEXT_ARGUMENTS if given[name]}
+    parameters |= {name: given[name].lower() == "true" for name in SWITCHED_SETTINGS if given[name]}
+    mapper = ["mapper_node"] if given["mapper"].lower() == "true" and parameters.get("refine", True) else []
     actions = [
         Node(
             package="pfslam_ros",
             executable=executable,
             parameters=[parameters | clock | {"publish_tf": given["publish_tf"].lower() == "true"}],
             output="screen",
-            sigterm_timeout="30",  # the filter node writes its report after Ctrl-C
-            on_exit=lambda event, _: Shutdown(reason="a node failed") if event.returncode else None,
+            sigterm_timeout="60",  # the map and the report are written after Ctrl-C
+            on_exit=None if executable == "mapper_node" else end_all_on_failure,  # flying needs no mapper
         )
-        for executable in ("feature_node", "imu_node", "filter_node")
+        for executable in ("feature_node", "imu_node", "filter_node", *mapper)
     ]
     if given["rviz"].lower() == "true":
         layout = Path(__file__).parent.parent / "rviz" / "pfslam.rviz"
@@ -44,7 +56,10 @@ def nodes(context: LaunchContext) -> list[Node]:
 
 def switch(name: str, default: str, description: str) -> DeclareLaunchArgument:
     return DeclareLaunchArgument(
-        name, default_value=default, choices=["true", "false", "True", "False"], description=description
+        name,
+        default_value=default,
+        choices=sorted({default, "true", "false", "True", "False"}),
+        description=description,
     )
 
 
@@ -52,6 +67,8 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
             *(DeclareLaunchArgument(name, default_value="", description=text) for name, text in TEXT_ARGUMENTS.items()),
+            *(switch(name, "", text) for name, text in SWITCHED_SETTINGS.items()),
+            switch("mapper", "true", "Start the mapper here. false: it runs on a ground station, or nowhere."),
             switch("use_sim_time", "false", "Take the time from /clock."),
             switch("publish_tf", "true", "Publish map to odom to base on /tf."),
             switch("rviz", "false", "Also start RViz2."),

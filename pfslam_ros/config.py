@@ -83,6 +83,9 @@ class Settings(BaseModel):
     imu_noise_scale: float = Field(
         default=1.0, ge=0.01, le=1000.0, description="Factor on the IMU's noise densities, for a badly shaken IMU."
     )
+    refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
+    map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")
+    extend_map: bool = Field(default=True, description="Add this flight to the saved map. Off: only localise.")
     seed: int = Field(default=0, ge=0, le=2**31 - 1, description="Seed of the random numbers.")
 
     # The rest are for independent particles only.
@@ -123,6 +126,11 @@ class Settings(BaseModel):
     start_velocity: tuple[float, float, float] = Field(
         default=(0.0, 0.0, 0.0), description="Velocity in the IMU's frame at the first image; used with start_height."
     )
+
+    @property
+    def maps(self) -> bool:
+        """Whether there is work for the mapper. The papers' filters keep a map in each particle instead."""
+        return self.refine and self.particle_kind == "joint"
 
     def as_dict(self) -> dict[str, Any]:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in self}
@@ -182,6 +190,8 @@ def _refuse_senseless_combinations(settings: Settings) -> None:
                 raise PfslamError(f"{name}={values[name]} needs particle_kind=independent, not joint; try a --preset")
         if settings.particles > _MOST_JOINT_PARTICLES:
             raise PfslamError(f"particle_kind=joint takes at most {_MOST_JOINT_PARTICLES} particles")
+    if settings.map and not settings.maps:
+        raise PfslamError("a saved map needs the mapper: refine=true (no --no-refine) and particle_kind=joint")
     if settings.motion != "imu" and settings.proposal == "homography":
         raise PfslamError(f"proposal=homography corrects a flying camera and needs motion=imu, not {settings.motion}")
     if settings.motion == "imu" and settings.odometry_topic:

@@ -35,3 +35,11 @@ def wall_bag(tmp_path_factory):
     folder = tmp_path_factory.mktemp("flights") / "wall"
     write_flight(folder, *simulate(SCENARIOS["paper-wall"], duration=6))
     return folder
+
+
+@pytest.fixture
+def no_gtsam(tmp_path_factory, monkeypatch):
+    """Processes started from now on cannot import GTSAM."""
+    folder = tmp_path_factory.mktemp("no gtsam")
+    (folder / "gtsam.py").write_text("raise ModuleNotFoundError(\"No module named 'gtsam'\")")
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=":")

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 SMALL_CAMERA = Camera(400, 300, 240.0, 240.5, 201.0, 148.0, distortion=(-0.1, 0.02))
 SHORT_FLIGHT = Scenario((Leg(2), Leg(3, 5), Leg(7, 5, 120, 2)), 15.0, camera=SMALL_CAMERA, camera_rate=10.0)
+CIRCUIT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 6), Leg(14, 6, 360), Leg(3, 6)))
 
 
 def numerical_jacobian(function, size, step=1e-6):
@@ -35,18 +36,29 @@ def features_along(rays, sigma=1e-3):
     return points
 
 
-def fly(recording, alter=lambda seconds, reading: reading, preset="default", **settings):
+def fly(recording, alter=lambda seconds, reading: reading, preset="default", mapper=None, **settings):
     """Run the stages over a recording. `alter` may change a reading, or return None to drop it."""
-    pipeline, first_ns = Pipeline(recording, load_settings(preset, None, settings)), None
+    pipeline, first_ns = Pipeline(recording, load_settings(preset, None, settings), mapper), None
     for _, original in recording.arrivals():
         first_ns = first_ns or original.stamp_ns
         if reading := alter((original.stamp_ns - first_ns) * 1e-9, original):
             (pipeline.add_image if isinstance(reading, EncodedImage) else pipeline.add_imu)(reading)
+    pipeline.finish()
     return pipeline
 
 
 def score(pipeline, truth):
     return compare(trajectory_of(pipeline.log.frames()), truth).figures()
+
+
+def true_positions(truth, stamps_ns):
+    return np.column_stack([np.interp(stamps_ns, truth.stamps_ns, axis) for axis in truth.positions.T])
+
+
+def kept(recording):
+    """The recording with its images rendered once."""
+    arrivals = list(recording.arrivals())
+    return replace(recording, stream=lambda: iter(arrivals))
 
 
 def blanked(image):

@@ -13,7 +13,7 @@ from pfslam_ros.geometry.rotations import exp, from_quaternion
 from pfslam_ros.inertial.samples import ImuSample
 from pfslam_ros.sim.flight import simulate
 from pfslam_ros.sim.scenarios import Leg, downward_mounting
-from support import SHORT_FLIGHT, blanked, fly, score
+from support import SHORT_FLIGHT, blanked, fly, score, true_positions
 
 LONGER_FLIGHT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 5), Leg(9, 5, 180), Leg(12, 5, -300)))
 VARIATIONS = {
@@ -33,7 +33,7 @@ VARIATIONS = {
 
 def errors_from_the_start(frames, truth):
     """With no alignment but the first heading: the error that the covariance speaks of."""
-    true = np.column_stack([np.interp(frames["stamp_ns"], truth.stamps_ns, axis) for axis in truth.positions.T])
+    true = true_positions(truth, frames["stamp_ns"])
     first = np.searchsorted(truth.stamps_ns, frames["stamp_ns"][0])
     turn = from_quaternion(truth.quaternions[first]) @ from_quaternion(frames["quaternion"][0]).T
     heading = exp(np.array([0, 0, np.arctan2(turn[1, 0], turn[0, 0])]))

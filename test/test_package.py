@@ -19,8 +19,8 @@ def imports_of(path):
 
 def libraries_of(path):
     return (
-        {a or b for a, b in imports_of(path)} - set(sys.stdlib_module_names) - {"pfslam_ros", "distributed"}
-    )  # Dask is optional
+        {a or b for a, b in imports_of(path)} - set(sys.stdlib_module_names) - {"pfslam_ros", "distributed", "gtsam"}
+    )  # both are optional, and rosdep has neither
 
 
 def test_package_xml_declares_everything_imported_and_the_same_version():
@@ -42,6 +42,9 @@ def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():
     displays = yaml.safe_load((ROOT / "rviz/pfslam.rviz").read_text())["Visualization Manager"]["Displays"]
     assert {d["Topic"]["Value"]: d["Class"].split("/")[1] for d in displays if "Topic" in d} == {
         "/pfslam/path": "Path",
+        "/pfslam/refined_path": "Path",
+        "/pfslam/loop_closures": "MarkerArray",
+        "/pfslam/map_points": "PointCloud2",
         "/pfslam/pose": "PoseWithCovariance",
         "/pfslam/particles": "PoseArray",
         "/pfslam/landmarks": "PointCloud2",

@@ -3,27 +3,42 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import pfslam_ros
+from pfslam_ros.evaluation.trajectory import Trajectory
+from pfslam_ros.mapping.map_file import load_map
+from support import true_positions
 
 
-def scored(shared, flight, out):
-    summary = pfslam_ros.run(flight, out)
-    command = [sys.executable, shared / "flights/score.py", flight / "groundtruth.tum", out / "trajectory.tum"]
+def scored(shared, flight, file):
+    command = [sys.executable, shared / "flights/score.py", flight / "groundtruth.tum", file]
     words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     figures = dict(zip(words[::2], map(float, words[1::2]), strict=True))
-    assert summary["errors"]["rmse_m"] == pytest.approx(figures["ate"], abs=1e-3)
-    assert figures["coverage"] >= 0.9 and not summary["counts"]["restarts"]
+    assert figures["coverage"] >= 0.9
     return figures["ate"]
 
 
+def check(shared, flight, out, live, refined):
+    summary = pfslam_ros.run(flight, out)
+    assert summary["errors"]["rmse_m"] == pytest.approx(scored(shared, flight, out / "trajectory.tum"), abs=1e-3)
+    assert summary["errors"]["rmse_m"] <= live and scored(shared, flight, out / "trajectory_refined.tum") <= refined
+    assert not summary["counts"]["restarts"]
+    return summary
+
+
 def test_the_real_flight(shared, tmp_path):
-    assert scored(shared, shared / "real/euroc-mh05", tmp_path) <= 0.17
+    check(shared, shared / "real/euroc-mh05", tmp_path, 0.15, 0.07)
 
 
 # `loops` flies the path of `hills` in easier conditions, and is left out to keep the suite short.
-@pytest.mark.parametrize(("name", "most"), [("hills", 0.6), ("survey", 0.6)])
-def test_rendered_flights(shared, tmp_path, name, most):
-    subprocess.run([sys.executable, shared / "flights/make_flight.py", name, tmp_path / name], check=True)
-    assert scored(shared, tmp_path / name, tmp_path / "out") <= most
+@pytest.mark.parametrize(("name", "live", "refined", "loops"), [("hills", 0.4, 0.15, 4), ("survey", 0.3, 0.2, 2)])
+def test_rendered_flights(shared, tmp_path, name, live, refined, loops):
+    flight = tmp_path / name
+    subprocess.run([sys.executable, shared / "flights/make_flight.py", name, flight], check=True)
+    assert check(shared, flight, tmp_path, live, refined)["map"]["loops"] >= loops
+    closures, truth = load_map(tmp_path / "map.pfmap").closures, Trajectory.read_tum(flight / "groundtruth.tum")
+    true = true_positions(truth, closures["stamp_ns"]) - true_positions(truth, closures["place_stamp_ns"])
+    found = closures["p_map_cam"] - closures["p_map_place"]
+    assert np.abs(np.linalg.norm(true, axis=1) - np.linalg.norm(found, axis=1)).max() < 0.3

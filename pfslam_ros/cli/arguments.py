@@ -14,7 +14,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="estimate a recorded flight; needs no ROS")
     _add_recording_arguments(run)
-    run.add_argument("--no-refine", action="store_true", help="run the filter alone (this version has no refinement)")
 
     replay = commands.add_parser("replay", help="play a recorded flight through the ROS 2 nodes, on this machine only")
     _add_recording_arguments(replay)
@@ -57,6 +56,12 @@ def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change one setting; may be repeated")
     add("--seed", type=int, metavar="N", help="seed of the random numbers")
     add("--particles", type=int, metavar="N", help="number of particles; of joint ones, the most at once")
+    add("--no-refine", dest="refine", action="store_const", const=False, help="run without the mapper")
+    add(
+        "--map",
+        metavar="FILE",
+        help="relocalise in this saved map and extend it (see the setting extend_map)",
+    )
     add("--start", type=_not_negative, default=0.0, metavar="SECONDS", help="skip the beginning of the recording")
     add(
         "--reference",

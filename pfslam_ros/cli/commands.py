@@ -58,20 +58,25 @@ def bench(arguments: Namespace) -> None:
 
 
 def _settings(arguments: Namespace) -> Settings:
-    flags = {name: getattr(arguments, name) for name in ("calibration", "seed", "particles")}
+    flags = {name: getattr(arguments, name) for name in ("calibration", "seed", "particles", "refine", "map")}
     overrides = parse_assignments(arguments.set) | {name: value for name, value in flags.items() if value is not None}
     return load_settings(arguments.preset, arguments.config, overrides)
 
 
 def _print_outcome(summary: dict[str, Any], out: Path) -> None:
-    counts, errors, report = summary["counts"], summary["errors"], (out / "report.html").resolve()
-    if not counts["poses"]:
+    counts, report = summary["counts"], (out / "report.html").resolve()
+    if not counts["odometry_poses"]:
         raise PfslamError(
             f"the filter never started: too few points were tracked, or they disagree with the IMU; see {report}"
         )
     for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"{counts['poses']} poses over {summary['flight']['path_length_m']:.0f} m, {counts['landmarks']} landmarks")
-    if errors:
-        print(f"position error: {errors['rmse_m']:.3f} m RMS, {errors['max_m']:.3f} m at most")
+    if after := summary.get("relocalisation", {}).get("after_s"):
+        print(f"relocalised in the saved map after {after:.1f} s")
+    if summary["map"]:
+        print(f"map: {summary['map']['places']} places, {summary['map']['loops']} loop(s) closed")
+    for label, errors in (("position error", summary["errors"]), ("after refinement", summary["errors_refined"])):
+        if errors:
+            print(f"{label}: {errors['rmse_m']:.3f} m RMS, {errors['max_m']:.3f} m at most")
     print(f"report: {report}")

@@ -1,4 +1,4 @@
-"""`pfslam replay`: a recording through the three nodes and the player, each in its own process."""
+"""`pfslam replay`: a recording through the nodes and the player, each in its own process."""
 
 import json
 import tempfile
@@ -46,10 +46,12 @@ def replay_through_nodes(
                 ("feature", common),
                 ("imu", common),
                 ("filter", common | results),
+                *([("mapper", common | {"out": str(out)})] if settings.maps else []),
                 ("player", playing),
             ):
                 processes[name] = start_node(name, parameters)
-            while all(process.poll() is None for process in processes.values()):
+            # Without GTSAM the mapper ends at once, and the rest go on.
+            while all(one.poll() is None or (name, one.poll()) == ("mapper", 0) for name, one in processes.items()):
                 time.sleep(0.1)
         finally:
             stop_nodes(processes.values())

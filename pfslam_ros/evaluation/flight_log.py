@@ -7,6 +7,7 @@ from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.landmarks import MAP_POINT, latest_of_each
 from pfslam_ros.filter.navigation import POSITION
 from pfslam_ros.filter.stage import FrameResult
+from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import to_quaternion
 
 _ROW = np.dtype(
@@ -32,6 +33,7 @@ class FlightLog:
     def __init__(self) -> None:
         self._rows: list[Array] = []
         self._landmarks: list[Array] = [np.zeros(0, MAP_POINT)]
+        self._odometry: dict[int, Pose] = {}
 
     def add(self, result: FrameResult) -> None:
         pose: tuple[Array | float, ...] = (np.nan,) * 5
@@ -41,6 +43,8 @@ class FlightLog:
         counts = result.features, result.matches, result.outliers, result.particles, result.revisits, result.resampled
         self._rows.append(np.array((result.stamp_ns, result.health.value, *counts, *pose), _ROW))
         self.add_landmarks(result.finished_landmarks)
+        if result.odometry:
+            self._odometry[result.stamp_ns] = result.odometry.T_world_imu
 
     def add_landmarks(self, points: Array) -> None:
         if len(points):
@@ -48,6 +52,10 @@ class FlightLog:
 
     def frames(self) -> Array:
         return np.array(self._rows, _ROW)
+
+    def odometry(self) -> Trajectory:
+        """In the filter's own frame, which the mapper does not correct."""
+        return Trajectory.from_poses(self._odometry)
 
     def landmarks(self) -> Array:
         return latest_of_each(np.concatenate(self._landmarks))

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.flight_log import posed
+from pfslam_ros.evaluation.mapped import Mapped
 from pfslam_ros.evaluation.metrics import Comparison
+from pfslam_ros.evaluation.mosaic import Mosaic, make_mosaic
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.health import Health
 
-_BLUE, _ORANGE, _GREY = "#1558c0", "#e8710a", "#667085"
+_BLUE, _ORANGE, _GREY, _PINK = "#1558c0", "#e8710a", "#667085", "#d01884"
 _HEALTH_COLOURS = {Health.STARTING: "#d0d5dd", Health.COASTING: "#fdd663", Health.LOST: "#f6aea9"}
 
 
@@ -21,23 +23,30 @@ _HEALTH_COLOURS = {Health.STARTING: "#d0d5dd", Health.COASTING: "#fdd663", Healt
 class Plot:
     title: str
     caption: str
-    png: bytes
+    data: bytes
+    kind: str = "png"
 
 
 def all_figures(
-    frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None
+    frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None, mapped: Mapped | None
 ) -> list[Plot]:
     plots = []
     if len(posed(frames)):
-        caption = "Seen from above. The origin is where the filter started, and x is the heading there, not east."
-        plots.append(Plot("Path and map", caption, _png(_from_above(frames, landmarks, reference, comparison))))
+        caption = "Seen from above. The origin is where the map was begun, and x is the heading there, not east."
+        figure = _from_above(frames, landmarks, reference, comparison, mapped)
+        plots.append(Plot("Path and map", caption, _saved(figure)))
+    if mapped and (mosaic := make_mosaic(mapped.map)):
+        caption = "The keyframes laid on the ground. If the map is right, roads and edges run on across the seams."
+        plots.append(Plot("Mosaic", caption, _saved(_on_the_ground(mosaic, mapped.refined), "jpeg"), "jpeg"))
     if len(frames):
         caption = "Shaded: grey while starting, yellow while coasting on the IMU, red while lost."
-        plots.append(Plot("Over time", caption, _png(_over_time(frames, comparison))))
+        plots.append(Plot("Over time", caption, _saved(_over_time(frames, comparison))))
     return plots
 
 
-def _from_above(frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None) -> Figure:
+def _from_above(
+    frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None, mapped: Mapped | None
+) -> Figure:
     figure = Figure(figsize=(10, 6))
     figure.subplots_adjust(left=0.08, right=0.96, bottom=0.08, top=0.98)
     axes = _tidy(figure.subplots(), "y (m)")
@@ -50,12 +59,29 @@ def _from_above(frames: Array, landmarks: Array, reference: Trajectory | None, c
         T_estimate_reference = comparison.T_reference_estimate.inverse()
         true = reference.positions @ T_estimate_reference.R.T + T_estimate_reference.p
         axes.plot(true[:, 0], true[:, 1], color=_ORANGE, linewidth=4, alpha=0.6, label="reference")
-    axes.plot(frames["position"][:, 0], frames["position"][:, 1], color=_BLUE, linewidth=1.5, label="estimate")
+    axes.plot(frames["position"][:, 0], frames["position"][:, 1], color=_BLUE, linewidth=2, label="live")
+    if mapped:
+        axes.plot(*mapped.refined.positions[:, :2].T, "--", color="black", linewidth=1, label="refined")
+        if len(closures := mapped.map.closures):
+            ends = np.stack([closures["p_map_cam"], closures["p_map_place"], np.nan * closures["p_map_cam"]], axis=1)
+            axes.plot(*ends.reshape(-1, 3)[:, :2].T, color=_PINK, linewidth=0.7, alpha=0.7, label="loop closures")
     axes.plot(*path[0, :2], "o", color="white", markeredgecolor="black", markersize=9, label="start")
     axes.plot(*path[-1, :2], "s", color="black", markersize=7, label="end")
     axes.set_xlabel("x (m)")
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(loc="upper right")
+    return figure
+
+
+def _on_the_ground(mosaic: Mosaic, refined: Trajectory) -> Figure:
+    rows, columns = mosaic.grey.shape
+    figure = Figure(figsize=(13, float(np.clip(12 * rows / columns + 0.7, 4, 13))))
+    figure.subplots_adjust(left=0.06, right=0.99, bottom=0.07, top=0.99)
+    axes = figure.subplots()
+    darkest, lightest = np.nanpercentile(mosaic.grey[::4, ::4], [0.5, 99.5])
+    axes.imshow(mosaic.grey, cmap="gray", origin="lower", extent=mosaic.extent, vmin=darkest, vmax=lightest)
+    axes.plot(*refined.positions[:, :2].T, color=_ORANGE, linewidth=0.8)
+    axes.set(xlabel="x (m)", ylabel="y (m)")
     return figure
 
 
@@ -114,7 +140,7 @@ def _tidy(axes: Axes, label: str) -> Axes:
     return axes
 
 
-def _png(figure: Figure) -> bytes:
+def _saved(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(buffer, format=kind, dpi=110, metadata={"Software": None} if kind == "png" else None)
     return buffer.getvalue()

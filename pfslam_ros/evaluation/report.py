@@ -31,7 +31,9 @@ _CARDS = [
     ("flight", "top_speed_m_s", "top speed", "{:.1f} m/s"),
     ("counts", "landmarks", "landmarks", "{}"),
     ("flight", "final_position_sigma_m", "final uncertainty (1 sigma)", "{:.2f} m"),
+    ("map", "loops", "loops closed", "{}"),
     ("errors", "rmse_m", "RMS error to the reference", "{:.2f} m"),
+    ("errors_refined", "rmse_m", "the same after refinement", "{:.2f} m"),
 ]
 
 
@@ -41,11 +43,11 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
         for section, key, label, form in _CARDS
         if key in (summary[section] or {})
     )
-    pictures = "".join(_picture(plot.title, plot.caption, "png", plot.png) for plot in plots)
+    pictures = "".join(_picture(plot.title, plot.caption, plot.kind, plot.data) for plot in plots)
     if tracked_image is not None:
         caption = "A frame from the flight. Green points have been followed for long; orange ones are new."
         pictures += _picture("What the camera saw", caption, "jpeg", cv2.imencode(".jpg", tracked_image)[1].tobytes())
-    sections = {name: summary[name] for name in ("input", "errors", "flight", "counts", "timings")}
+    sections = {name: summary[name] for name in ("input", "errors", "errors_refined", "flight", "counts", "timings")}
     tables = "".join(_table(name, rows) for name, rows in {**sections, "settings": settings.as_dict()}.items() if rows)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -63,14 +65,18 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
 
 def _verdict(summary: Mapping[str, Any]) -> str:
     counts, warnings = summary["counts"], summary["warnings"]
-    if not counts["poses"]:
+    if not counts["odometry_poses"]:
         style, text = "bad", "The filter never started, so there is no path."
+    elif not counts["poses"]:
+        style, text = "bad", "Not relocalised: nothing that the camera saw is in the saved map."
     elif counts.get("restarts"):
         style, text = "bad", "Tracking was interrupted. Do not rely on this path as a whole."
     elif warnings:
         style, text = "warn", "The flight was tracked, with warnings."
     else:
         style, text = "good", f"Tracked without a break: {counts['poses']} of {counts['frames']} frames have a pose."
+    if after := summary.get("relocalisation", {}).get("after_s"):
+        text += f" Relocalised in the saved map after {after:.1f} s."
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     return f'<div class="verdict {style}"><b>{text}</b>{f"<ul>{items}</ul>" if items else ""}</div>'
 

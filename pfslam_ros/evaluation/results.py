@@ -12,8 +12,9 @@ import yaml
 from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
 from pfslam_ros.evaluation.flight_log import FlightLog, trajectory_of
+from pfslam_ros.evaluation.mapped import Mapped
 from pfslam_ros.evaluation.metrics import compare
-from pfslam_ros.evaluation.summary import summarise
+from pfslam_ros.evaluation.summary import NOT_RELOCALISED, relocalisation, summarise
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.landmarks import position_sigmas
 from pfslam_ros.text_files import write_atomically
@@ -44,6 +45,8 @@ class RunFacts:
     timings: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     tracked_image: Array | None = None
+    mapped: Mapped | None = None
+    in_saved_map: bool = False
 
 
 def write_results(
@@ -53,11 +56,19 @@ def write_results(
     frames, landmarks = log.frames(), log.landmarks()
     trajectory = trajectory_of(frames)
     comparison = compare(trajectory, reference) if reference else None
-    summary = summarise(frames, len(landmarks), facts.counts, comparison)
+    odometry = log.odometry()
+    summary = summarise(frames, len(landmarks), facts.counts, comparison, len(odometry.stamps_ns))
+    refined = compare(facts.mapped.refined, reference) if facts.mapped and reference else None
+    summary.update(errors_refined=refined.figures() if refined else None, map=facts.mapped and facts.mapped.figures())
+    if facts.in_saved_map:
+        summary["relocalisation"] = relocalisation(frames)
+        write_atomically(folder / "trajectory_odometry.tum", odometry.as_tum())
+        if not summary["relocalisation"]["relocalised"]:
+            summary["warnings"].insert(0, NOT_RELOCALISED)
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
     if settings.particle_kind == "independent" and not settings.start_height and not settings.odometry_topic:
         summary["warnings"].append(_PAPERS_NEED)
-    if reference and not comparison:
+    if reference and len(trajectory.stamps_ns) and not comparison:
         summary["warnings"].append("The reference shares no time with the estimate, so no error is given.")
 
     write_atomically(folder / "trajectory.tum", trajectory.as_tum())
@@ -68,7 +79,7 @@ def write_results(
     # Matplotlib loads slowly, and the files above are safe by now.
     from pfslam_ros.evaluation import plots, report
 
-    figures = plots.all_figures(frames, landmarks, reference, comparison)
+    figures = plots.all_figures(frames, landmarks, reference, comparison, facts.mapped)
     write_atomically(folder / "report.html", report.render(summary, settings, figures, facts.tracked_image))
     return summary
 

@@ -17,13 +17,27 @@ _COUNT_WARNINGS = {
     "imu_lost": "{} IMU sample(s) were played but never reached the IMU node.",
     "imu_dropped": "{} IMU sample(s) were out of order, repeated or not finite, and were dropped.",
     "imu_gaps": "The IMU stream has {} gap(s) of more than 45 ms.",
+    "refinements_failed": "The mapper's refinement failed {} time(s), and left the flight as it was.",
 }
+NOT_RELOCALISED = (
+    "The vehicle has not relocalised in the saved map, so no pose is given in it. "
+    "trajectory_odometry.tum has the flight in a frame of its own."
+)
 _LEAST_POSED_SHARE = 0.9
 
 
+def relocalisation(frames: Array) -> dict[str, Any]:
+    found = posed(frames)["stamp_ns"][:1]
+    return {
+        "relocalised": bool(len(found)),
+        "after_s": (found[0] - frames["stamp_ns"][0]) * 1e-9 if len(found) else None,
+    }
+
+
 def summarise(
-    frames: Array, landmark_count: int, counts: Mapping[str, int], comparison: Comparison | None
+    frames: Array, landmark_count: int, counts: Mapping[str, int], comparison: Comparison | None, tracked: int
 ) -> dict[str, Any]:
+    """`tracked` frames have a pose in the filter's own frame. They have one in a saved map only once that is found."""
     given, health = posed(frames), frames["health"]
     duration = float(frames["stamp_ns"][-1] - frames["stamp_ns"][0]) * 1e-9 if len(frames) else 0.0
     flight = {"duration_s": duration, "path_length_m": trajectory_of(frames).length}
@@ -35,8 +49,8 @@ def summarise(
         flight["time_offset_s"] = float(given["time_offset"][-1])
 
     warnings = [text.format(counts[name]) for name, text in _COUNT_WARNINGS.items() if counts.get(name)]
-    if len(given) < _LEAST_POSED_SHARE * len(frames) or not len(given):
-        warnings.insert(0, f"Only {len(given)} of {len(frames)} frames have a pose.")
+    if tracked < _LEAST_POSED_SHARE * len(frames) or not tracked:
+        warnings.insert(0, f"Only {tracked} of {len(frames)} frames have a pose.")
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")
     if (coasting := int((health == Health.COASTING.value).sum())) > 0.01 * len(frames):
@@ -46,6 +60,7 @@ def summarise(
         "counts": {
             "frames": len(frames),
             "poses": len(given),
+            "odometry_poses": tracked,
             "landmarks": landmark_count,
             "resamplings": int(frames["resampled"].sum()),
             **counts,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -10,6 +11,8 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import to_quaternion
 from pfslam_ros.text_files import read_text
 
 
@@ -22,6 +25,13 @@ class Trajectory:
     @property
     def length(self) -> float:
         return float(np.linalg.norm(np.diff(self.positions, axis=0), axis=1).sum())
+
+    @staticmethod
+    def from_poses(poses: Mapping[int, Pose]) -> Trajectory:
+        positions, quaternions = [pose.p for pose in poses.values()], [to_quaternion(pose.R) for pose in poses.values()]
+        return Trajectory(
+            np.array(list(poses), np.int64), np.reshape(positions, (-1, 3)), np.reshape(quaternions, (-1, 4))
+        )
 
     def as_tum(self) -> str:
         line = "{:.9f} {:.6f} {:.6f} {:.6f} {:.9f} {:.9f} {:.9f} {:.9f}\n"

@@ -11,6 +11,7 @@ _RADIUS = 15
 _BORDER = 24
 _MOST_DIFFERING_BITS = 50
 _RATIO, _VECTOR_RATIO = 0.75, 0.7
+_LENIENT = 70, 0.92  # for views from far apart, whose pairs a geometric test will sift
 _DISC_Y, _DISC_X = np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1]
 _DISC_WEIGHTS = ((_DISC_X + 1j * _DISC_Y) * (np.hypot(_DISC_X, _DISC_Y) <= _RADIUS)).ravel()
 
@@ -32,7 +33,7 @@ def describe(image: Array, pixels: Array) -> tuple[Array, Array]:
     return descriptors, angles
 
 
-def match(wanted: Array, offered: Array) -> tuple[Array, Array]:
+def match(wanted: Array, offered: Array, lenient: bool = False) -> tuple[Array, Array]:
     """Index pairs into both sets, for descriptors that are close and clearly closer than the next best.
 
     ORB's go by Hamming distance. Vectors go through a KD-tree (paper 3, equations 20 and 21).
@@ -42,7 +43,8 @@ def match(wanted: Array, offered: Array) -> tuple[Array, Array]:
     wanted, offered = np.ascontiguousarray(wanted), np.ascontiguousarray(offered)
     if wanted.shape[1] == ORB_BYTES:
         distances, nearest = _two_nearest(wanted.view(np.uint64), offered.view(np.uint64))
-        good = (distances[:, 0] <= _MOST_DIFFERING_BITS) & (distances[:, 0] < _RATIO * distances[:, 1])
+        most_bits, ratio = _LENIENT if lenient else (_MOST_DIFFERING_BITS, _RATIO)
+        good = (distances[:, 0] <= most_bits) & (distances[:, 0] < ratio * distances[:, 1])
     else:
         from scipy.spatial import KDTree  # slow to import, and the default filter has no use for it
 

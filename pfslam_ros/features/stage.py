@@ -1,11 +1,14 @@
 """The feature stage: the front end that the settings name, at the frame rate that they allow."""
 
+from functools import cached_property
+
 from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
 from pfslam_ros.features.detector import Detector
 from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.selection import Selector
 from pfslam_ros.features.tracker import Tracker
+from pfslam_ros.features.views import ViewMaker
 from pfslam_ros.geometry.camera import Camera
 
 # An image this much early is still taken, so that jitter does not halve the rate.
@@ -23,11 +26,16 @@ class FeatureStage:
             self.front_end = Detector(camera, settings.detector, settings.max_features, first_id)
         self._least_interval_ns = _JITTER * 1e9 / settings.frame_rate if settings.frame_rate else 0.0
         self._last_stamp_ns: int | None = None
+        self._camera = camera
         self.frames = 0
 
     @property
     def found_again(self) -> int:
         return self.front_end.found_again
+
+    @cached_property
+    def views(self) -> ViewMaker:
+        return ViewMaker(self._camera)
 
     def wants(self, stamp_ns: int) -> bool:
         """Asked before an image is decoded."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.filter.navigation import POSITION, VELOCITY, NavState, propagate
+from pfslam_ros.filter.navigation import POSITION, ROTATION, VELOCITY, NavState, propagate
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import log
 from pfslam_ros.inertial.integrator import Motion
@@ -31,6 +31,12 @@ class Estimate:
     @property
     def velocity_sigma(self) -> float:
         return float(np.sqrt(np.trace(self.covariance[VELOCITY, VELOCITY])))
+
+    def moved(self, T_new_old: Pose) -> Estimate:
+        """In another level frame."""
+        turn = np.eye(len(self.covariance))
+        turn[ROTATION, ROTATION] = turn[POSITION, POSITION] = turn[VELOCITY, VELOCITY] = T_new_old.R
+        return Estimate(self.stamp_ns, self.nav.moved(T_new_old), turn @ self.covariance @ turn.T)
 
     def predicted(self, motion: Motion) -> Estimate:
         nav, covariance, stamp_ns = self.nav, self.covariance.copy(), self.stamp_ns

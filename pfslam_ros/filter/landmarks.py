@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import frames_along
 
 LANDMARK = np.dtype(
@@ -37,12 +38,6 @@ class Sightings:
         return Sightings(self.slots[which], self.rays[which], self.whitening[which])
 
 
-def pair_ids(first: Array, second: Array) -> tuple[Array, Array]:
-    """Indices into two tables of the rows with the same `id`."""
-    _, in_first, in_second = np.intersect1d(first["id"], second["id"], return_indices=True)
-    return in_first, in_second
-
-
 def new_landmarks(points: Array, anchor: int, stamp_ns: int) -> Array:
     table = np.zeros(len(points), LANDMARK)
     for name in ("id", "ray", "grey"):
@@ -71,6 +66,14 @@ def latest_of_each(points: Array) -> Array:
     """MAP_POINT rows by id and without repeats: a track that was found again can have been a landmark twice."""
     _, from_the_end = np.unique(points["id"][::-1], return_index=True)
     return points[len(points) - 1 - from_the_end]
+
+
+def moved_points(points: Array, T_new_old: Pose) -> Array:
+    """MAP_POINT rows in another frame."""
+    moved = points.copy()
+    moved["position"] = T_new_old.apply(points["position"])
+    moved["covariance"] = T_new_old.R @ points["covariance"] @ T_new_old.R.T
+    return moved
 
 
 def position_sigmas(points: Array) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.features.homography import find_outliers, fit_plane
 from pfslam_ros.filter.estimate import Estimate
-from pfslam_ros.filter.landmarks import pair_ids
 from pfslam_ros.filter.navigation import camera_pose
 from pfslam_ros.filter.particles import Evidence, Particles
 from pfslam_ros.filter.resampling import effective_sample_size, systematic_copies
@@ -73,6 +73,11 @@ class ParticleLoop:
             scale_known=self.particles.scale_known,
             scene_distance=_typical_distance(self._scene[1]),
         )
+
+    def reweigh(self, log_likelihoods: Array) -> None:
+        """By a measurement that is not an image."""
+        self.weights = np.exp(normalised(np.log(np.maximum(self.weights, 1e-300)) + log_likelihoods))
+        self.estimate, self._scene = self.particles.estimate(self.weights), self.particles.scene(self.best)
 
     def _find_outliers(self, points: Array, before: Estimate) -> Array:
         outliers = np.zeros(len(points), bool)

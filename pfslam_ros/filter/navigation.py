@@ -34,6 +34,11 @@ class NavState:
     def angular_velocity_imu(self) -> Array:
         return self.gyro - self.bias[:3]
 
+    def moved(self, T_new_old: Pose) -> NavState:
+        """In another level frame."""
+        R, p = T_new_old.R, T_new_old.apply(self.p_world_imu)
+        return replace(self, R_world_imu=R @ self.R_world_imu, p_world_imu=p, v_world=R @ self.v_world)
+
     def plus(self, error: Array) -> NavState:
         return NavState(
             exp(error[ROTATION]) @ self.R_world_imu,
@@ -48,7 +53,7 @@ class NavState:
 def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavState:
     """Return the state after the motion. The covariance, which may go on past the state, changes in place."""
     R, dt = state.R_world_imu, piece.seconds
-    R_start_end, delta_p, delta_v = piece.corrected(state.bias)
+    _, delta_p, delta_v = deltas = piece.corrected(state.bias)
     to_world = np.zeros((9, 9))
     to_world[ROTATION, ROTATION] = to_world[POSITION, POSITION] = to_world[VELOCITY, VELOCITY] = R
 
@@ -62,6 +67,13 @@ def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavSt
     covariance[:, :NAV_SIZE] = covariance[:, :NAV_SIZE] @ F.T
     covariance[:9, :9] += to_world @ piece.covariance @ to_world.T
     covariance[BIAS, BIAS] += np.diag(piece.bias_variance)
+    return advance(state, piece, deltas)
+
+
+def advance(state: NavState, piece: Preintegrated, deltas: tuple[Array, Array, Array] | None = None) -> NavState:
+    """The state after the motion. `deltas` are the piece's for the state's bias, where the caller has them."""
+    R_start_end, delta_p, delta_v = deltas or piece.corrected(state.bias)
+    R, dt, coasts = state.R_world_imu, piece.seconds, 0.0 if piece.wheels else 1.0
     return replace(
         state,
         R_world_imu=R @ R_start_end,

@@ -19,7 +19,7 @@ _GYRO_READING_SIGMA = 0.02  # rad/s, of one sample under vibration
 class BaseState:
     """Covariances are in ROS's order: linear x, y, z, then angular x, y, z."""
 
-    T_map_base: Pose
+    T_world_base: Pose
     pose_covariance: Array
     velocity_base: Array
     angular_velocity_base: Array
@@ -27,26 +27,26 @@ class BaseState:
 
 
 def base_state(estimate: Estimate, T_imu_base: Pose) -> BaseState:
-    nav, T_map_base = estimate.nav, estimate.T_world_imu @ T_imu_base
-    R_base_imu, R_base_map = T_imu_base.R.T, T_map_base.R.T
+    nav, T_world_base = estimate.nav, estimate.T_world_imu @ T_imu_base
+    R_base_imu, R_base_world = T_imu_base.R.T, T_world_base.R.T
     by_error = np.zeros((12, NAV_SIZE))
     by_error[0:3, POSITION], by_error[0:3, ROTATION] = np.eye(3), -skew(nav.R_world_imu @ T_imu_base.p)
     by_error[3:6, ROTATION] = np.eye(3)
-    by_error[6:9, VELOCITY], by_error[6:9, ROTATION] = R_base_map, R_base_map @ skew(nav.v_world)
+    by_error[6:9, VELOCITY], by_error[6:9, ROTATION] = R_base_world, R_base_world @ skew(nav.v_world)
     by_error[6:9, GYRO_BIAS], by_error[9:12, GYRO_BIAS] = R_base_imu @ skew(T_imu_base.p), -R_base_imu
     covariance = by_error @ estimate.covariance @ by_error.T
     covariance += _GYRO_READING_SIGMA**2 * by_error[:, GYRO_BIAS] @ by_error[:, GYRO_BIAS].T
-    velocity = R_base_map @ nav.v_world + R_base_imu @ skew(nav.angular_velocity_imu) @ T_imu_base.p
+    velocity = R_base_world @ nav.v_world + R_base_imu @ skew(nav.angular_velocity_imu) @ T_imu_base.p
     return BaseState(
-        T_map_base, covariance[:6, :6], velocity, R_base_imu @ nav.angular_velocity_imu, covariance[6:, 6:]
+        T_world_base, covariance[:6, :6], velocity, R_base_imu @ nav.angular_velocity_imu, covariance[6:, 6:]
     )
 
 
 class OdomFrame:
-    """`odom` is parallel to `map`, and shifted by the jumps that the estimate has made."""
+    """`odom` is parallel to the filter's own frame, and shifted by the jumps that the estimate has made."""
 
     def __init__(self) -> None:
-        self.p_map_odom = np.zeros(3)
+        self.p_world_odom = np.zeros(3)
         self._last: Estimate | None = None
 
     def follow(self, estimate: Estimate) -> None:
@@ -58,4 +58,4 @@ class OdomFrame:
         jump = estimate.nav.p_world_imu - last.nav.p_world_imu - flown
         size, allowed = float(np.linalg.norm(jump)), _MOST_CORRECTION_SPEED * abs(seconds)
         if size > allowed:
-            self.p_map_odom = self.p_map_odom + jump * (1 - allowed / size)
+            self.p_world_odom = self.p_world_odom + jump * (1 - allowed / size)

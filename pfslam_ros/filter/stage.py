@@ -1,7 +1,7 @@
 """The filter stage: pairs features with motion, starts the particle loop, and starts it again when it is lost."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,23 +10,31 @@ from pfslam_ros.config import Settings
 from pfslam_ros.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.health import Health, HealthMonitor
-from pfslam_ros.filter.landmarks import MAP_POINT
+from pfslam_ros.filter.joint.particles import JointParticles
+from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.filter.landmarks import MAP_POINT, moved_points
 from pfslam_ros.filter.last_known import LastKnownPose
 from pfslam_ros.filter.loop import ParticleLoop, Step
+from pfslam_ros.filter.map_link import MapLink
 from pfslam_ros.filter.particles import Particles
-from pfslam_ros.filter.starter import LEVELLING_NS, Starter
+from pfslam_ros.filter.placement import Fix
+from pfslam_ros.filter.starter import Starter
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion
+from pfslam_ros.inertial.joining import join
 
 _MOST_WAITING_MOTIONS = 3
 _MOST_WAITING_FRAMES = 200
+_REMEMBERED_NS = 1_000_000_000
+# A saved map guides a start for this long.
+_GUIDED_NS = 4_000_000_000
 
 
 @dataclass(frozen=True)
 class FrameResult:
     stamp_ns: int
     health: Health
-    estimate: Estimate | None = None  # withheld while starting or lost
+    estimate: Estimate | None = None  # in `map`; withheld while starting, lost or not yet found in a saved map
     features: int = 0
     matches: int = 0
     outliers: int = 0
@@ -34,6 +42,8 @@ class FrameResult:
     revisits: float = 0.0
     resampled: bool = False
     finished_landmarks: Array = field(default_factory=lambda: np.zeros(0, MAP_POINT))
+    odometry: Estimate | None = None  # in the filter's own frame
+    keyframes: list[Keyframe] = field(default_factory=list)
 
 
 class FilterStage:
@@ -43,6 +53,7 @@ class FilterStage:
         self._motions: deque[Motion] = deque()
         self._recent: Motion = ()
         self.runs = self.frames_used = 0
+        self._in_saved_map = bool(settings.map)
         self.reset()
 
     def reset(self) -> None:
@@ -52,6 +63,8 @@ class FilterStage:
         self._monitor = HealthMonitor()
         self._starter = Starter(self._settings, self._T_imu_cam, self._rng, from_the_beginning=not self._recent)
         self._memory: LastKnownPose | None = None
+        self.map = MapLink(self._T_imu_cam, self._in_saved_map, self._settings.maps)
+        self._guided_until_ns = 0
         self.health = Health.STARTING
         self.restarts = 0
         self.runs += 1
@@ -66,8 +79,17 @@ class FilterStage:
         self._motions.append(motion)
         return self._step_where_possible()
 
+    def add_fix(self, fix: Fix) -> None:
+        if fix.run_ns == self.map.run_ns:
+            self.map.add_fix(fix)
+            self._guide_start(fix)
+
+    def expect_saved_map(self) -> None:
+        """For when only the mapper was given the map."""
+        self._in_saved_map = self.map.placement.in_saved_map = True
+
     def predict(self, since_last_cut: Motion) -> Estimate | None:
-        """The estimate carried forward to the end of that motion, if it follows on from what the filter has."""
+        """The estimate in the filter's own frame at the end of that motion, if it follows on from what it has."""
         if self._loop is None or not self._gives_pose:
             return None
         motion = sum(self._motions, ()) + since_last_cut
@@ -75,13 +97,16 @@ class FilterStage:
         return estimate.predicted(motion) if motion and motion[0].start_ns == estimate.stamp_ns else None
 
     def particles(self, most: int) -> list[Estimate]:
-        return [self._loop.particles.pose(k) for k in range(min(most, len(self._loop.weights)))] if self._loop else []
+        if self._loop is None or not self.map.placement.placed:
+            return []
+        poses = [self._loop.particles.pose(k) for k in range(min(most, len(self._loop.weights)))]
+        return [pose.moved(self.map.placement.T_map_world) for pose in poses]
 
     def landmarks(self) -> Array:
         """The best particle's present landmarks, as MAP_POINT rows."""
         if self._loop is None or not self._gives_pose:
             return np.zeros(0, MAP_POINT)
-        return self._loop.particles.landmarks(self._loop.best)
+        return self._in_map(self._loop.particles.landmarks(self._loop.best))
 
     def _step_where_possible(self) -> list[FrameResult]:
         results = []
@@ -104,12 +129,36 @@ class FilterStage:
         if step is None:
             self._start(self._starter.first(self._recent, points, self._earlier()), points)
         if step is None or self._loop is None:
-            return FrameResult(stamp_ns, self.health, features=len(points))
+            keyframes = self.map.follow(motion, points, None, False)
+            return FrameResult(stamp_ns, self.health, features=len(points), keyframes=keyframes)
         counts = len(points), step.matches, step.outliers, len(self._loop.weights), step.revisits, step.resampled
+        keyframes = self.map.follow(motion, points, step, self._gives_pose)
+        result = FrameResult(stamp_ns, self.health, None, *counts, keyframes=keyframes)
         if not self._gives_pose:
-            return FrameResult(stamp_ns, self.health, None, *counts)
+            return result
         self._memory = LastKnownPose(step.estimate)
-        return FrameResult(stamp_ns, self.health, step.estimate, *counts, step.finished_landmarks)
+        estimate, landmarks = self.map.in_map(step.estimate), self._in_map(step.finished_landmarks)
+        return replace(result, estimate=estimate, odometry=step.estimate, finished_landmarks=landmarks)
+
+    def _in_map(self, landmarks: Array) -> Array:
+        placement = self.map.placement
+        return moved_points(landmarks, placement.T_map_world) if placement.placed else landmarks[:0]
+
+    def _guide_start(self, fix: Fix) -> None:
+        """A saved map knows the scale and the tilt, which a start takes seconds of motion to find."""
+        loop, since = self._loop, tuple(piece for piece in self._recent if piece.end_ns > fix.stamp_ns)
+        if loop is None or not isinstance(loop.particles, JointParticles) or len(since) == len(self._recent):
+            return
+        if not loop.particles.scale_known:
+            self._guided_until_ns = fix.stamp_ns + _GUIDED_NS
+        if fix.stamp_ns > self._guided_until_ns:
+            return
+        R_then_now = join(since, loop.estimate.nav.bias).whole.R_start_end if since else np.eye(3)
+        seconds = sum(piece.seconds for piece in since)
+        log_likelihoods = loop.particles.learn_from_map(fix.depths, seconds, fix.R_map_imu[2] @ R_then_now)
+        if log_likelihoods is not None:
+            loop.reweigh(log_likelihoods)
+            self._starter.settle()
 
     def _run_loop(self, loop: ParticleLoop, motion: Motion, points: Array) -> Step | None:
         try:
@@ -137,7 +186,7 @@ class FilterStage:
             self._recent = ()
         if self._memory:
             self._memory.follow(motion)
-        since_ns = motion[-1].end_ns - LEVELLING_NS
+        since_ns = motion[-1].end_ns - _REMEMBERED_NS
         self._recent = tuple(piece for piece in self._recent + motion if piece.end_ns > since_ns)
 
     def _give_up(self) -> None:

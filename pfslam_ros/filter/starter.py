@@ -16,7 +16,7 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import level
 from pfslam_ros.inertial.integrator import Motion
 
-LEVELLING_NS = 200_000_000
+_LEVELLING_NS = 200_000_000
 _FEWEST_POINTS = 12
 _DETECTOR_PATIENCE_NS = 300_000_000
 _INDOOR_DISTANCE = 3.0  # metres; a wheeled robot's first guess at its scene
@@ -34,12 +34,13 @@ class Starter:
     def first(self, recent: Motion, points: Array, earlier: Estimate | None) -> Particles | None:
         """Particles at the end of the recent motion, or None if it is too early."""
         newest, settings = recent[-1], self._settings
+        recent = tuple(piece for piece in recent if piece.end_ns > newest.end_ns - _LEVELLING_NS)
         if newest.wheels or (self._start_is_known and settings.particle_kind == "independent"):
             self._start_is_known = self._may_start_again = self._will_hand_over = False
             return self._independent(
                 self._told_start(recent, earlier), settings.start_height or _INDOOR_DISTANCE, recent
             )
-        if newest.end_ns - recent[0].start_ns < LEVELLING_NS or (points["age"] > 0).sum() < _FEWEST_POINTS:
+        if newest.end_ns - recent[0].start_ns < _LEVELLING_NS or (points["age"] > 0).sum() < _FEWEST_POINTS:
             return None
         self._will_hand_over = settings.particle_kind == "independent"
         self._may_start_again = not self._will_hand_over
@@ -53,6 +54,10 @@ class Starter:
             return None
         self._may_start_again = False
         return self._joint(second_particles(step, self._joint_settings.particles, earlier), step.estimate.stamp_ns)
+
+    def settle(self) -> None:
+        """The scale has come from outside, so a second start would only lose it."""
+        self._may_start_again = False
 
     def successor(self, step: Step, motion: Motion) -> Particles | None:
         if not (self._will_hand_over and step.scale_known and step.scene_distance):

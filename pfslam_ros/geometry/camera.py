@@ -44,6 +44,10 @@ class Camera:
             raise PfslamError(f"{self.lens} takes {count} distortion coefficients, not {len(self.distortion)}")
         object.__setattr__(self, "distortion", (*map(float, self.distortion), *[0.0] * count)[:count])
 
+    @property
+    def matrix(self) -> Array:
+        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], float)
+
     def resized(self, width: int, height: int) -> Camera:
         sx, sy = width / self.width, height / self.height
         cx, cy = (self.cx + 0.5) * sx - 0.5, (self.cy + 0.5) * sy - 0.5

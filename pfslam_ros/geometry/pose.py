@@ -24,5 +24,8 @@ class Pose:
     def __matmul__(self, other: Pose) -> Pose:
         return Pose(self.R @ other.R, self.R @ other.p + self.p)
 
+    def apply(self, points: Array) -> Array:
+        return points @ self.R.T + self.p
+
     def matrix(self) -> Array:
         return np.block([[self.R, self.p[:, None]], [np.zeros(3), 1.0]])

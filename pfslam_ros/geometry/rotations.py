@@ -55,9 +55,13 @@ def from_quaternion(xyzw: Array) -> Array:
     return _IDENTITY + 2 * xyzw[3] * cross + 2 * cross @ cross
 
 
+def heading_of(R: Array) -> float:
+    """The angle of the turn about z that is nearest to R."""
+    return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])
+
+
 def heading_part(R: Array) -> Array:
-    """The turn about z that is nearest to R."""
-    return exp(np.array([0.0, 0.0, math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])]))
+    return exp(np.array([0.0, 0.0, heading_of(R)]))
 
 
 def rotate(R: Array, vectors: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from pfslam_ros.config import Settings, describe_settings, given_values, make_se
 from pfslam_ros.errors import PfslamError
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_LONGEST_LINGER = 10.0  # seconds
 # Level, message and counters.
 Status = tuple[bytes, str, Mapping[str, Any]]
 
@@ -32,6 +34,10 @@ class PfslamNode(Node):
 
     def status(self) -> Status:
         raise NotImplementedError
+
+    def lingers(self, seconds: float) -> bool:
+        """Whether to go on with callbacks, that long after the signal to end."""
+        return False
 
     def finish(self) -> None:
         """Called once, after the last callback."""
@@ -98,6 +104,9 @@ def run_node(make_node: Callable[[], PfslamNode]) -> None:
         executor.add_node(node)
         while not signals and not node.finished:
             executor.spin_once(timeout_sec=0.2)
+        ending_at = time.monotonic()
+        while (seconds := time.monotonic() - ending_at) < _LONGEST_LINGER and node.lingers(seconds):
+            executor.spin_once(timeout_sec=0.1)
         node.finish()
         executor.shutdown()
         node.destroy_node()

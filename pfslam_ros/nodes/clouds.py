@@ -1,7 +1,9 @@
 """Tables as PointCloud2 with named fields: the messages between the nodes, and the landmarks."""
 
 import array
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2, PointField
@@ -18,6 +20,8 @@ from pfslam_ros.recordings.messages import stamp_of
 FEATURES_TOPIC, MOTION_TOPIC, LIVE_MOTION_TOPIC = "features", "preintegrated", "preintegrated_live"
 QUEUE_DEPTH = 200
 
+_UNEXPECTED = "a message from another node does not have the expected fields"
+_LARGEST_VALUE = 1e15  # products of larger ones overflow
 _FIELD_TYPES = {"u1": PointField.UINT8, "u4": PointField.UINT32, "f4": PointField.FLOAT32, "f8": PointField.FLOAT64}
 _MOTION_ARRAYS = [
     ("R_start_end", "<f8", (3, 3)),
@@ -31,7 +35,8 @@ _MOTION_ARRAYS = [
     ("wheels", "u1", ()),
 ]
 # PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
-_PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS])
+PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS])
+_POSITION = np.dtype([(name, "<f4") for name in "xyz"])
 _LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "sigma")])
 
 
@@ -45,29 +50,37 @@ def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
 
 
 def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
-    rows = [
-        (
-            divmod(piece.start_ns, 10**9),
-            divmod(piece.end_ns, 10**9),
-            *(getattr(piece, name) for name, *_ in _MOTION_ARRAYS),
-        )
-        for piece in motion
-    ]
-    return _to_cloud(np.array(rows, _PIECE), motion[-1].end_ns, imu_frame)
+    return _to_cloud(motion_table(motion), motion[-1].end_ns, imu_frame)
 
 
 def motion_from_cloud(cloud: PointCloud2) -> Motion:
+    return motion_of(_from_cloud(cloud, PIECE))
+
+
+def motion_table(motion: Motion) -> Array:
+    rows = [
+        (*time_pairs([piece.start_ns, piece.end_ns]), *(getattr(piece, name) for name, *_ in _MOTION_ARRAYS))
+        for piece in motion
+    ]
+    return np.array(rows, PIECE)
+
+
+def motion_of(table: Array) -> Motion:
     motion = tuple(
         Preintegrated(
-            start_ns=_nanoseconds(row["start"]),
-            end_ns=_nanoseconds(row["end"]),
+            start_ns=nanoseconds(row["start"]),
+            end_ns=nanoseconds(row["end"]),
             **{name: row[name] for name, *_ in _MOTION_ARRAYS},
         )
-        for row in _from_cloud(cloud, _PIECE)
+        for row in table
     )
     if not motion or any(piece.seconds <= 0 for piece in motion):
         raise PfslamError("a motion message covers no time")
     return motion
+
+
+def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:
+    return _to_cloud(positions.astype("<f4", order="C").view(_POSITION)[:, 0], stamp_ns, frame)
 
 
 def landmarks_to_cloud(points: Array, stamp_ns: int, frame: str) -> PointCloud2:
@@ -76,11 +89,61 @@ def landmarks_to_cloud(points: Array, stamp_ns: int, frame: str) -> PointCloud2:
     return _to_cloud(table.view(_LANDMARK)[:, 0], stamp_ns, frame)
 
 
-def _nanoseconds(time: Array) -> int:
+def columns(prefix: str, table: Array) -> dict[str, Array]:
+    return {f"{prefix}_{name}": table[name] for name in table.dtype.names or ()}
+
+
+def record_to_cloud(fields: Mapping[str, Any], stamp_ns: int, frame: str) -> PointCloud2:
+    """One point whose fields are those arrays, flattened."""
+    arrays = {name: np.ravel(values) for name, values in fields.items()}
+    row = np.dtype([(name, values.dtype, values.shape) for name, values in arrays.items()])
+    return _to_cloud(np.array([tuple(arrays.values())], row), stamp_ns, frame)
+
+
+class Record:
+    """The checked fields of such a message."""
+
+    def __init__(self, cloud: PointCloud2) -> None:
+        kinds, data = {number: kind for kind, number in _FIELD_TYPES.items()}, cloud.data
+        try:
+            self._fields = {
+                field.name: np.frombuffer(data, f"<{kinds[field.datatype]}", field.count, field.offset)
+                for field in cloud.fields
+            }
+        except (KeyError, ValueError):
+            raise PfslamError(_UNEXPECTED) from None
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._fields
+
+    def get(self, name: str, shape: tuple[int, ...] = (), kind: Any = float) -> Array:
+        try:
+            values = self._fields[name].reshape(shape)
+        except (KeyError, ValueError):
+            raise PfslamError(_UNEXPECTED) from None
+        _require_finite(values)
+        return values.astype(kind)
+
+    def table(self, prefix: str, row: np.dtype) -> Array:
+        read = {name: self.get(f"{prefix}_{name}", (-1, *row[name].shape), row[name].base) for name in row.names or ()}
+        (count, *others) = {len(values) for values in read.values()}
+        if others:
+            raise PfslamError(_UNEXPECTED)
+        table = np.zeros(count, row)
+        for name, values in read.items():
+            table[name] = values
+        return table
+
+
+def time_pairs(stamps_ns: int | Sequence[int]) -> Array:
+    return np.stack(np.divmod(np.array(stamps_ns, np.int64), 10**9), axis=-1).astype("<u4")
+
+
+def nanoseconds(time: Array) -> int:
     return int(time[0]) * 10**9 + int(time[1])
 
 
-@lru_cache
+@lru_cache(maxsize=16)
 def _fields(row: np.dtype) -> list[PointField]:
     return [
         PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.base.str[1:]], count=int(np.prod(kind.shape)))
@@ -103,8 +166,13 @@ def _to_cloud(table: Array, stamp_ns: int, frame: str) -> PointCloud2:
 
 def _from_cloud(cloud: PointCloud2, row: np.dtype) -> Array:
     if list(cloud.fields) != _fields(row) or cloud.is_bigendian or len(cloud.data) != cloud.width * row.itemsize:
-        raise PfslamError("a message from another node does not have the expected fields")
+        raise PfslamError(_UNEXPECTED)
     table = np.frombuffer(cloud.data, row)
-    if not all(np.isfinite(table[name]).all() for name in row.names or ()):
-        raise PfslamError("a message from another node holds a value that is not finite")
+    for name in row.names or ():
+        _require_finite(table[name])
     return table
+
+
+def _require_finite(values: Array) -> None:
+    if values.dtype.kind == "f" and not (np.abs(values) < _LARGEST_VALUE).all():
+        raise PfslamError("a message from another node holds a value that is not finite")

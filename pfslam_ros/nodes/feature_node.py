@@ -11,7 +11,7 @@ from pfslam_ros.features.drawing import draw_tracks
 from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.stage import FeatureStage
 from pfslam_ros.features.warm_up import warm_up
-from pfslam_ros.nodes import clouds
+from pfslam_ros.nodes import clouds, map_messages
 from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.bridge import grey_image
 from pfslam_ros.nodes.conversions import image_message
@@ -41,6 +41,7 @@ class FeatureNode(PfslamNode):
         self._counts = {"images": 0, "images_skipped": 0, "features": 0}
 
         self._features = self.create_publisher(PointCloud2, clouds.FEATURES_TOPIC, clouds.QUEUE_DEPTH)
+        self._views = self.create_publisher(PointCloud2, map_messages.VIEWS_TOPIC, clouds.QUEUE_DEPTH)
         self._debug_image = self.create_publisher(Image, "debug_image", 1)
         self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image)
         if self._camera is None:
@@ -87,6 +88,9 @@ class FeatureNode(PfslamNode):
             self._counts["images_skipped"] += 1
             self._error = str(error)
             return
+        # The view goes first, so that the filter node has it when it takes the frame.
+        if self._settings.maps and (view := stage.views.view_of(frame, image)):
+            self._views.publish(map_messages.view_to_cloud(view, frame_of(message)))
         self._features.publish(clouds.features_to_cloud(frame, frame_of(message)))
         if self._debug_image.get_subscription_count():
             self._show(image, frame, frame_of(message))

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
 
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.frame import descriptor_bytes
 from pfslam_ros.filter.health import Health
 from pfslam_ros.filter.independent.warm_up import warm_up_filter
+from pfslam_ros.filter.keyframes import Keyframe
 from pfslam_ros.filter.stage import FilterStage, FrameResult
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.nodes import clouds, tf
+from pfslam_ros.nodes import clouds, map_messages, tf
 from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.displays import Displays
 from pfslam_ros.nodes.pose_outputs import FrameNames, PoseOutputs
@@ -49,12 +51,18 @@ class FilterNode(PfslamNode):
         self._T_imu_base = Pose.identity()
         self._run, self._malformed = 1, 0
         self._last_result, self._last_result_at = FrameResult(0, Health.STARTING), -float("inf")
-        self._input_problem = ""
+        self._input_problem = self._imu_frame = ""
+        self._uses_saved_map = bool(self._settings.map)
 
         self._outputs = PoseOutputs(self, self._frames, publish_tf)
         self._displays = Displays(self, self._frames.map)
         self._recorder = ResultRecorder(self, out, reference, self._settings) if out else None
         self.create_service(Trigger, "reset", self._on_reset)
+        self._keyframes = self.create_publisher(PointCloud2, map_messages.KEYFRAMES_TOPIC, map_messages.KEYFRAMES_QOS)
+        if self._settings.maps:
+            self.create_subscription(PointCloud2, map_messages.VIEWS_TOPIC, self._on_view, clouds.QUEUE_DEPTH)
+            self.create_subscription(PointCloud2, map_messages.FIXES_TOPIC, self._on_fix, clouds.QUEUE_DEPTH)
+            self.create_subscription(Bool, map_messages.SAVED_MAP_TOPIC, self._on_saved_map, map_messages.LATCHED)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.MOTION_TOPIC, self._on_motion, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.LIVE_MOTION_TOPIC, self._on_live_motion, 1)
@@ -70,17 +78,47 @@ class FilterNode(PfslamNode):
             "restarts": self._stage.restarts if self._stage else 0,
             "malformed_messages": self._malformed,
         }
+        if self._stage and self._settings.maps:
+            placement = self._stage.map.placement
+            counters.update(fixes_accepted=placement.accepted, fixes_rejected=placement.rejected)
+            counters.update({"relocalised": placement.placed} if self._uses_saved_map else {})
         if result.estimate:
             counters["position_sigma_m"] = round(result.estimate.position_sigma, 3)
         if self._input_problem:
             return ERROR, self._input_problem, counters
         if time.monotonic() - self._last_result_at > _SILENT_SECONDS:
             return WARN, "waiting for features and motion", counters | {"health": "waiting"}
+        if result.odometry and not result.estimate:
+            return WARN, f"{result.health.value}, but not relocalised in the saved map", counters
         return _LEVELS[result.health], result.health.value, counters
 
     def finish(self) -> None:
+        if self._stage:
+            self._send_keyframes(self._stage.map.close())
         if self._recorder and self._stage:
             self.get_logger().info(f"wrote the results to {self._recorder.write(self._stage)}")
+
+    def _on_view(self, cloud: PointCloud2) -> None:
+        if (view := self._decode(map_messages.view_from_cloud, cloud)) and self._stage:
+            self._stage.map.add_view(view)
+
+    def _on_fix(self, cloud: PointCloud2) -> None:
+        if (fix := self._decode(map_messages.fix_from_cloud, cloud)) and self._stage:
+            self._stage.add_fix(fix)
+
+    def _on_saved_map(self, message: Bool) -> None:
+        """The mapper may be the only node that was given the map."""
+        if message.data and not self._uses_saved_map:
+            self._uses_saved_map = True
+            if self._stage:
+                self._stage.expect_saved_map()
+                self._displays.clear()
+                if self._recorder:
+                    self._recorder.new_run()
+
+    def _send_keyframes(self, keyframes: list[Keyframe]) -> None:
+        for keyframe in keyframes:
+            self._keyframes.publish(map_messages.keyframe_to_cloud(keyframe, self._imu_frame))
 
     def _on_features(self, cloud: PointCloud2) -> None:
         if frame := self._decode(clouds.features_from_cloud, cloud):
@@ -96,6 +134,7 @@ class FilterNode(PfslamNode):
             if motion[0].wheels and self._settings.particle_kind == "joint":
                 self._input_problem = "wheel odometry needs particle_kind=independent"
                 return
+            self._imu_frame = frame_of(cloud)
             self._T_imu_base = self._static.lookup(frame_of(cloud), self._frames.base) or Pose.identity()
             self._stage = self._stage or self._make_stage(frame_of(cloud))
             if self._stage:
@@ -104,7 +143,9 @@ class FilterNode(PfslamNode):
     def _on_live_motion(self, cloud: PointCloud2) -> None:
         motion = self._decode(clouds.motion_from_cloud, cloud)
         if motion and self._stage and (estimate := self._stage.predict(motion)):
-            self._outputs.publish_odometry(estimate, self._T_imu_base)
+            placement = self._stage.map.placement
+            T_map_world = placement.T_map_world if placement.placed else None
+            self._outputs.publish_odometry(estimate, self._T_imu_base, T_map_world)
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         if self._stage:
@@ -128,7 +169,10 @@ class FilterNode(PfslamNode):
             self._input_problem = str(error)
             return None
         self._input_problem = ""
-        return FilterStage(self._settings, T_imu_cam)
+        stage = FilterStage(self._settings, T_imu_cam)
+        if self._uses_saved_map:
+            stage.expect_saved_map()
+        return stage
 
     def _publish(self, stage: FilterStage, results: list[FrameResult]) -> None:
         if stage.runs != self._run:
@@ -140,10 +184,11 @@ class FilterNode(PfslamNode):
         for result in results:
             if result.estimate:
                 self._outputs.publish_pose(result.estimate, self._T_imu_base)
+            self._send_keyframes(result.keyframes)
             self._displays.update(result, stage, self._T_imu_base)
             if self._recorder:
-                self._recorder.log.add(result)
-            changed = result.health != self._last_result.health
+                self._recorder.add(result)
+            changed = (result.health, not result.estimate) != (self._last_result.health, not self._last_result.estimate)
             self._last_result, self._last_result_at, self._input_problem = result, time.monotonic(), ""
             if changed:
                 self.publish_status()

@@ -35,17 +35,18 @@ class PoseOutputs:
 
     def publish_pose(self, estimate: Estimate, T_imu_base: Pose) -> None:
         state = base_state(estimate, T_imu_base)
-        pose = PoseWithCovariance(pose=pose_message(state.T_map_base), covariance=state.pose_covariance.ravel())
+        pose = PoseWithCovariance(pose=pose_message(state.T_world_base), covariance=state.pose_covariance.ravel())
         self._pose.publish(PoseWithCovarianceStamped(header=header(estimate.stamp_ns, self._frames.map), pose=pose))
 
-    def publish_odometry(self, estimate: Estimate, T_imu_base: Pose) -> None:
+    def publish_odometry(self, estimate: Estimate, T_imu_base: Pose, T_map_world: Pose | None) -> None:
+        """The estimate is in the filter's own frame. Until that is found in a saved map, `map` joins nothing."""
         stamp_ns, frames = estimate.stamp_ns, self._frames
         if stamp_ns <= self._last_stamp_ns:
             return
         self._last_stamp_ns = stamp_ns
         self._odom.follow(estimate)
-        state, T_map_odom = base_state(estimate, T_imu_base), Pose(np.eye(3), self._odom.p_map_odom)
-        T_odom_base = T_map_odom.inverse() @ state.T_map_base
+        state, T_world_odom = base_state(estimate, T_imu_base), Pose(np.eye(3), self._odom.p_world_odom)
+        T_odom_base = T_world_odom.inverse() @ state.T_world_base
         twist = Twist(linear=vector(state.velocity_base), angular=vector(state.angular_velocity_base))
         odometry = Odometry(
             header=header(stamp_ns, frames.odom),
@@ -55,5 +56,6 @@ class PoseOutputs:
         )
         self._odometry.publish(odometry)
         if self._send_transforms:
-            edges = (frames.map, frames.odom, T_map_odom), (frames.odom, frames.base, T_odom_base)
+            edges = [(frames.map, frames.odom, T_map_world @ T_world_odom)] if T_map_world else []
+            edges.append((frames.odom, frames.base, T_odom_base))
             self._send_transforms([transform_message(stamp_ns, *edge) for edge in edges])

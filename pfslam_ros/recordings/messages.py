@@ -64,7 +64,7 @@ def camera_from_info(message: Any, topic: str) -> Camera:
 
 def camera_info_fields(camera: Camera) -> dict[str, Any]:
     """The fields of the CameraInfo message that describes the camera."""
-    k = np.array([[camera.fx, 0, camera.cx], [0, camera.fy, camera.cy], [0, 0, 1]], float)
+    k = camera.matrix
     model, d = camera.lens, list(camera.distortion)
     if model == RADIAL_TANGENTIAL:
         model, d = ("rational_polynomial", d) if any(d[5:]) else ("plumb_bob", d[:5])

@@ -35,7 +35,7 @@ def simulate(
         picture = layout_picture(scenario.layout, scenario.metres_per_pixel, rng)
     else:
         picture = generate_picture(rng) if photo is None else photo
-    ground = Ground(picture, scenario.metres_per_pixel, scenario.relief, rng, grainy=not scenario.layout)
+    ground = Ground(picture, scenario.metres_per_pixel, scenario.relief, rng, scenario.grain_cells)
     duration = min(duration or scenario.duration, scenario.duration)
     imu_times = np.arange(0, duration, 1 / scenario.imu_rate)
     image_times = np.arange(_FIRST_IMAGE, imu_times[-1], 1 / scenario.camera_rate)
@@ -46,7 +46,7 @@ def simulate(
         renderer = Renderer(scenario.camera, ground, np.random.default_rng([seed, 1]))
         poses = map(Pose, vehicle.R_world_imu(image_times), vehicle.position(image_times))
         for t, stamp_ns, T_world_imu in zip(image_times, _stamps(image_times).tolist(), poses, strict=True):
-            exposure = 1 + 0.1 * float(np.sin(0.4 * t))
+            exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
             image = renderer.render(T_ground_world @ T_world_imu @ scenario.T_imu_cam, exposure)
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
             yield stamp_ns + _IMAGE_LATENCY_NS, EncodedImage(stamp_ns, jpeg)

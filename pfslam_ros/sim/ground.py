@@ -14,7 +14,6 @@ _LARGEST_PHOTO_SIDE = 32000  # what cv2.remap can address
 _RING_CENTRE, _RING_RADIUS = 2j, 9.0  # metres, around the circle that the layout scenarios fly
 _LAYOUT_SIZE = 1600
 _GRAIN_SIZE = 512
-_GRAIN_CELLS = (0.03, 0.008, 0.002)  # metres; pebbles and blades, finer than any aerial picture
 _GRAIN_CONTRAST = 8.0
 
 
@@ -72,13 +71,20 @@ def layout_picture(layout: str, metres_per_pixel: float, rng: np.random.Generato
 
 class Ground:
     def __init__(
-        self, picture: Array, metres_per_pixel: float, relief: float, rng: np.random.Generator, grainy: bool = True
+        self,
+        picture: Array,
+        metres_per_pixel: float,
+        relief: float,
+        rng: np.random.Generator,
+        grain_cells: tuple[float, ...] = (),
     ) -> None:
         self._levels, self._metres_per_pixel = [picture.astype(np.float32)], metres_per_pixel
         while min(self._levels[-1].shape) > 64:
             self._levels.append(cv2.pyrDown(self._levels[-1]))
         grain = cv2.GaussianBlur(rng.standard_normal((_GRAIN_SIZE, _GRAIN_SIZE), np.float32), (0, 0), 1.5)
-        self._grain = grain * (grainy * _GRAIN_CONTRAST / grain.std())
+        self._grain, self._grain_cells = [grain * (_GRAIN_CONTRAST / grain.std())], grain_cells
+        for _ in range(2):
+            self._grain.append(cv2.pyrDown(self._grain[-1]))
         wave_count = 5
         waves = 2 * np.pi / rng.uniform(60, 160, wave_count) * np.exp(2j * np.pi * rng.random(wave_count))
         self._wave_vectors, self._phases = np.stack([waves.real, waves.imag]), rng.uniform(0, 2 * np.pi, wave_count)
@@ -94,8 +100,10 @@ class Ground:
         rows, columns = self._levels[0].shape
         u, v = (columns / 2 + x / self._metres_per_pixel) / 2**level, (rows / 2 - y / self._metres_per_pixel) / 2**level
         image = cv2.remap(self._levels[level], u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT_101)
-        for cell in _GRAIN_CELLS:
-            if (visibility := min(1.0, 2 * cell / footprint - 1)) > 0:
-                u, v = (np.mod(axis / cell, _GRAIN_SIZE) for axis in (x, y))
-                image += visibility * cv2.remap(self._grain, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+        for cell in self._grain_cells:
+            # As on real ground, grain blurs before it fades, so a low view made smaller looks like a high one.
+            if (visibility := min(1.0, 2 - footprint / cell / 4)) > 0:
+                level = int(max(0.0, np.log2(footprint / cell)))
+                u, v = (np.mod(axis / cell, _GRAIN_SIZE) / 2**level for axis in (x, y))
+                image += visibility * cv2.remap(self._grain[level], u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
         return image

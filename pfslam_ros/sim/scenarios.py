@@ -30,6 +30,9 @@ def downward_mounting(pitch_degrees: float = 2.0) -> Pose:
 class Scenario:
     legs: tuple[Leg, ...]
     start_height: float  # of the IMU above the ground; below a metre the vehicle stands on its legs
+    start_place: tuple[float, float] = (0.0, 0.0)
+    start_heading: float = 0.0  # degrees from x towards y
+    exposure: float = 1.0
     relief: float = 6.0  # metres between the lowest and the highest ground
     camera: Camera = field(
         default_factory=lambda: Camera(640, 480, 380.0, 380.5, 322.0, 237.0, distortion=(-0.1, 0.02))
@@ -45,6 +48,7 @@ class Scenario:
     stabilised: bool = False  # camera and IMU stay level
     wheeled: bool = False  # a robot with odometry and no IMU; the picture is on a wall `start_height` to its left
     metres_per_pixel: float = 0.12  # of the generated ground
+    grain_cells: tuple[float, ...] = (0.03, 0.008, 0.002)  # metres; pebbles and blades, finer than any aerial picture
     layout: str = ""  # blank ground with texture only in one of paper 5's layouts
     tells_start: bool = False  # height and velocity at the first image are stored with the flight
 
@@ -63,6 +67,7 @@ _PAPER_LOOPS = Scenario(
     vibration=(0.0, 0.0),
     attitude_error=np.radians(0.05),
     stabilised=True,
+    grain_cells=(),
     tells_start=True,
 )
 _PAPER_WALL = Scenario(
@@ -77,6 +82,7 @@ _PAPER_WALL = Scenario(
     stabilised=True,
     wheeled=True,
     metres_per_pixel=0.004,
+    grain_cells=(0.03, 0.008),
 )
 _HAND_HELD = Scenario(
     (),
@@ -88,6 +94,7 @@ _HAND_HELD = Scenario(
     sway=0.006,
     stabilised=True,
     metres_per_pixel=0.0025,
+    grain_cells=(0.03, 0.008),
 )
 _LAYOUT_CIRCLE = Scenario(
     (Leg(2), Leg(14, 1.8, 720)), start_height=24.0, relief=0.0, camera_rate=10.0, stabilised=True, metres_per_pixel=0.04
@@ -96,6 +103,8 @@ LAYOUTS = ("uniform", "random", "one-arc", "two-arcs", "four-arcs")
 
 SCENARIOS = {
     "demo": Scenario((Leg(2), Leg(4, 7), Leg(11, 7, 270, 4), Leg(5, 7), Leg(11, 7, -270, -4), Leg(2, 7)), 20.0),
+    # With the same seed, the ground is the demo's.
+    "demo-again": Scenario((Leg(2), Leg(8, 6), Leg(8, 6, 90, -8)), 32.0, (45.0, 40.0), -120.0, exposure=0.6),
     "loops": Scenario((Leg(3), *[Leg(5, 12), Leg(13, 12, 360)] * 4, Leg(2, 12)), 30.0, relief=12.0),
     "survey": Scenario(
         (Leg(4), Leg(10, climb=25), Leg(18, 7), Leg(6, 6, 180), Leg(18, 7), Leg(6, 6, -180), Leg(18, 7)), 0.25
@@ -105,5 +114,5 @@ SCENARIOS = {
     "paper-wall": _PAPER_WALL,
     "paper-line": replace(_HAND_HELD, legs=(Leg(2), Leg(6, 1 / 6), Leg(2))),
     "paper-arc": replace(_HAND_HELD, legs=(Leg(2), Leg(6, 0.6 * np.pi / 2 / 6, 90), Leg(2))),
-    **{f"paper-{layout}": replace(_LAYOUT_CIRCLE, layout=layout) for layout in LAYOUTS},
+    **{f"paper-{layout}": replace(_LAYOUT_CIRCLE, layout=layout, grain_cells=()) for layout in LAYOUTS},
 }

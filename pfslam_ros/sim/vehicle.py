@@ -29,9 +29,9 @@ class Vehicle:
             gaussian_filter1d(command[leg], _COMMAND_LAG / _STEP, mode="nearest", truncate=6.0)
             for command in (speeds, np.radians(turns) / seconds, climbs / seconds)
         )
-        heading = np.cumsum(turn_rate) * _STEP
+        heading = np.cumsum(turn_rate) * _STEP + np.radians(scenario.start_heading)
         velocity = np.column_stack([speed * np.cos(heading), speed * np.sin(heading), climb_rate])
-        position = np.cumsum(velocity, axis=0) * _STEP + [0, 0, scenario.start_height]
+        position = np.cumsum(velocity, axis=0) * _STEP + [*scenario.start_place, scenario.start_height]
 
         airborne = np.tanh(np.maximum(position[:, 2] - 0.3, 0) ** 3)
         waves = np.sin(t[:, None, None] * rng.uniform(0.3, 1.8, (3, 5)) + rng.uniform(0, 2 * np.pi, (3, 5)))

@@ -120,7 +120,7 @@ def test_simulate_flies_over_a_photograph_and_never_overwrites(tmp_path, capsys)
     *_, (_, image) = open_recording(tmp_path / "flight", Settings()).arrivals()
     assert 20 < image.grey().mean() < 35 and (tmp_path / "flight/groundtruth.tum").exists()
     assert pfslam(*command) == 1 and "already exists" in capsys.readouterr().err
-    assert pfslam("simulate", "moon", "--out", tmp_path / "x") == 1 and "demo, loops" in capsys.readouterr().err
+    assert pfslam("simulate", "moon", "--out", tmp_path / "x") == 1 and "loops, survey" in capsys.readouterr().err
 
 
 def test_help_loads_no_heavy_module():

@@ -104,8 +104,8 @@ def test_pose_and_twist_covariance_of_the_base(rng):
 
     def outputs(error):
         moved = base_state(Estimate(0, nav.plus(error), covariance), T_imu_base)
-        turn = log(moved.T_map_base.R @ centre.T_map_base.R.T)
-        return np.r_[moved.T_map_base.p, turn, moved.velocity_base, moved.angular_velocity_base]
+        turn = log(moved.T_world_base.R @ centre.T_world_base.R.T)
+        return np.r_[moved.T_world_base.p, turn, moved.velocity_base, moved.angular_velocity_base]
 
     J = numerical_jacobian(outputs, NAV_SIZE)
     assert np.allclose(centre.pose_covariance, (J @ J.T)[:6, :6], atol=1e-5)

@@ -114,6 +114,6 @@ def test_a_jump_of_the_estimate_moves_odom_and_not_the_vehicle_in_it():
     for k in range(20):
         position = velocity * k * 0.02 + [0, 5.0 * (k >= 10), 0]
         odom.follow(Estimate(k * 20_000_000, replace(AT_REST, p_world_imu=position, v_world=velocity), np.eye(16)))
-        path.append(position - odom.p_map_odom)
+        path.append(position - odom.p_world_odom)
     assert np.abs(np.diff(path, axis=0) - velocity * 0.02).max() < 0.011
-    assert odom.p_map_odom[1] == pytest.approx(5, abs=0.02)
+    assert odom.p_world_odom[1] == pytest.approx(5, abs=0.02)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
+from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.independent import homography_proposal, likelihoods, unscented_proposal
 from pfslam_ros.filter.independent.drift import Drift
@@ -14,7 +15,7 @@ from pfslam_ros.filter.independent.kernels import INNOVATION, MATCHED_AT
 from pfslam_ros.filter.independent.landmark_map import LandmarkMap, Matches
 from pfslam_ros.filter.independent.motion_model import MotionModel
 from pfslam_ros.filter.independent.poses import Poses, square_root
-from pfslam_ros.filter.landmarks import MAP_POINT, pair_ids
+from pfslam_ros.filter.landmarks import MAP_POINT
 from pfslam_ros.filter.particles import Evidence
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import rotate, unit

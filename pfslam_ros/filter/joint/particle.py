@@ -105,6 +105,19 @@ class JointParticle:
         log_likelihood = np.log(W.diagonal()).sum() - whitened @ whitened / 2 + _refusal_cost(accepted)
         return Update(particle._counting_misses(sightings, accepted), accepted, plausible, float(log_likelihood))
 
+    def measured(self, H: Array, innovations: Array, T_imu_cam: Pose) -> tuple[JointParticle, float]:
+        """A Kalman update with a whitened linear measurement, and its log likelihood."""
+        HP = H @ self.covariance
+        W = gating.whitener(HP @ H.T + np.eye(len(H)))
+        gain_root, whitened = W @ HP, W @ innovations
+        covariance, error = self.covariance - gain_root.T @ gain_root, whitened @ gain_root
+        log_likelihood = float(np.log(W.diagonal()).sum() - whitened @ whitened / 2)
+        if not len(self.misses):
+            return replace(self, state=self.state.plus(error), covariance=covariance), log_likelihood
+        correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
+        scene = self.scene_inverse_depth / correction.scale_factor
+        return JointParticle(correction.state, correction.carry(covariance), self.misses, scene), log_likelihood
+
     def without(self, keep_anchors: Array, keep_landmarks: Array) -> JointParticle:
         """Marginalise the anchors and landmarks that are not kept."""
         keep = np.concatenate([np.ones(NAV_SIZE, bool), np.repeat(keep_anchors, 6), np.repeat(keep_landmarks, 3)])

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
+from pfslam_ros.filter.joint.aiding import map_measurement
 from pfslam_ros.filter.joint.particle import JointParticle, Update
 from pfslam_ros.filter.joint.projection import Projection, map_points
-from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks, pair_ids
+from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
 from pfslam_ros.filter.navigation import NAV_SIZE
 from pfslam_ros.filter.particles import Evidence
 from pfslam_ros.geometry.pose import Pose
@@ -120,6 +122,21 @@ class JointParticles:
             return [first]
         second = particle.updated(self._table, sightings, others, self._T_imu_cam)
         return [first, second] if second.accepted.sum() >= enough else [first]
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> Array | None:
+        """Take scale and tilt from a saved map. Return the log likelihoods, or None if too few tracks are shared."""
+        slots, rows = pair_ids(self._table, depths)
+        if len(slots) < _FEWEST_FOR_A_SPLIT:
+            return None
+        distances, T_imu_cam = depths["distance"][rows], self._T_imu_cam
+        updates = [
+            particle.measured(
+                *map_measurement(particle, self._table, slots, distances, seconds_ago, up_imu, T_imu_cam), T_imu_cam
+            )
+            for particle in self._particles
+        ]
+        self._particles, self._settled_for_ns = [particle for particle, _ in updates], _SETTLE_NS
+        return np.array([log_likelihood for _, log_likelihood in updates])
 
     def draws(self) -> int:
         return _DRAWS

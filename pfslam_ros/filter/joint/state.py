@@ -109,6 +109,7 @@ class Correction:
         directions = before.unseen_directions(centre, p_imu_cam)
         log_scale = float(self._reading[3] @ error)
         factor = float(np.exp(np.clip(log_scale, -_LARGEST_SCALE_STEP, _LARGEST_SCALE_STEP)))
+        self.scale_factor = factor
         self.state = before.plus(error - log_scale * directions[:, 3]).scaled(factor, centre, p_imu_cam)
         self._stretch = factor ** before.length_powers()
         self._shift = self.state.unseen_directions(centre, p_imu_cam) - self._stretch[:, None] * directions

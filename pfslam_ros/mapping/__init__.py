@@ -1,0 +1,1 @@
+"""The mapper: place recognition, refinement and the map file."""

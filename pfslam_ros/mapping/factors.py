@@ -1,0 +1,121 @@
+"""The terms of the refinement, as GTSAM factors. A keyframe has an IMU pose, a velocity, biases and a camera pose."""
+
+from typing import Any
+
+import gtsam
+import numpy as np
+from gtsam import noiseModel
+from gtsam.symbol_shorthand import B, C, L, V, X
+
+from pfslam_ros.arrays import Array
+from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import log, skew
+from pfslam_ros.inertial.joining import JoinedMotion
+from pfslam_ros.inertial.samples import GRAVITY_WORLD
+
+_CAUCHY = noiseModel.mEstimator.Cauchy.Create(2.5)
+_HUBER = noiseModel.mEstimator.Huber.Create(5.0)
+_UNIT_PLANE = gtsam.Cal3_S2()
+_LEAST_MOUNTING_SIGMA = 1e-5
+_BIAS_SIGMAS = np.repeat([0.1, 0.2], 3)
+
+
+def to_pose3(pose: Pose) -> gtsam.Pose3:
+    return gtsam.Pose3(gtsam.Rot3(pose.R), pose.p)
+
+
+def from_pose3(pose: gtsam.Pose3) -> Pose:
+    matrix = pose.matrix()
+    return Pose(matrix[:3, :3], matrix[:3, 3])
+
+
+def projections(node: int, sightings: Array) -> list[Any]:
+    rays = sightings["ray"]
+    on_plane, whitening = rays[:, :2] / rays[:, 2:], sightings["whitening"][:, :, :2] * rays[:, 2, None, None]
+    roots = np.linalg.qr(whitening, mode="r") if len(rays) else ()
+    return [
+        gtsam.GenericProjectionFactorCal3_S2(
+            point,
+            noiseModel.Robust.Create(_CAUCHY, noiseModel.Gaussian.SqrtInformation(root, False)),
+            C(node),
+            L(landmark),
+            _UNIT_PLANE,
+        )
+        for point, root, landmark in zip(on_plane, roots, sightings["landmark"].tolist(), strict=True)
+    ]
+
+
+def mounting(node: int, keyframe: Keyframe) -> Any:
+    sigmas = np.repeat(keyframe.mounting_sigmas + _LEAST_MOUNTING_SIGMA, 3)
+    return gtsam.BetweenFactorPose3(X(node), C(node), to_pose3(keyframe.T_imu_cam), noiseModel.Diagonal.Sigmas(sigmas))
+
+
+def inertial_misfit(
+    motion: JoinedMotion, T_start: Pose, v_start: Array, bias: Array, T_end: Pose, v_end: Array
+) -> tuple[Array, list[Array]]:
+    """The states' motion less the IMU's, and its Jacobians by each argument in GTSAM's coordinates."""
+    dt, R_start_map = motion.whole.seconds, T_start.R.T
+    turn, delta_p, delta_v = motion.corrected(bias)
+    R_start_end = R_start_map @ T_end.R
+    moved = R_start_map @ (T_end.p - T_start.p - v_start * dt - GRAVITY_WORLD * dt**2 / 2)
+    sped = R_start_map @ (v_end - v_start - GRAVITY_WORLD * dt)
+    by_start, by_v_start, by_end, by_v_end = (np.zeros((9, size)) for size in (6, 3, 6, 3))
+    by_start[:6] = -np.eye(6)
+    by_start[3:6, :3], by_start[6:, :3] = skew(moved), skew(sped)
+    by_end[:3, :3] = by_end[3:6, 3:] = R_start_end
+    by_v_start[3:6], by_v_start[6:], by_v_end[6:] = -R_start_map * dt, -R_start_map, R_start_map
+    misfit = np.concatenate([log(R_start_end @ turn.T), moved - delta_p, sped - delta_v])
+    return misfit, [by_start, by_v_start, -motion.whole.bias_jacobian, by_end, by_v_end]
+
+
+def inertial(node: int, motion: JoinedMotion) -> list[Any]:
+    """From the node before. GTSAM's own IMU factor needs the raw samples, which stay on the vehicle."""
+    keys = [X(node - 1), V(node - 1), B(node - 1), X(node), V(node)]
+
+    def error(_: Any, values: gtsam.Values, jacobians: Any) -> Array:
+        T_start, T_end = from_pose3(values.atPose3(keys[0])), from_pose3(values.atPose3(keys[3]))
+        v_start, bias, v_end = (values.atVector(keys[k]) for k in (1, 2, 4))
+        misfit, found = inertial_misfit(motion, T_start, v_start, bias, T_end, v_end)
+        for k, jacobian in enumerate(found if jacobians is not None else ()):
+            jacobians[k] = jacobian
+        return misfit
+
+    noise = noiseModel.Gaussian.Covariance(motion.whole.covariance + 1e-12 * np.eye(9), False)
+    return [
+        gtsam.CustomFactor(noiseModel.Robust.Create(_HUBER, noise), keys, error),
+        _bias_walk(node, motion.whole.bias_variance),
+    ]
+
+
+def across_a_break(node: int, before: Keyframe, after: Keyframe) -> list[Any]:
+    """Where the IMU's motion is missing, the filter's own stands in, with its drift."""
+    position, heading = np.sqrt(np.abs(after.wander - before.wander)) + 0.01
+    T_before_after = before.estimate.T_world_imu.inverse() @ after.estimate.T_world_imu
+    noise = noiseModel.Diagonal.Sigmas(np.repeat([heading, position], 3))
+    return [gtsam.BetweenFactorPose3(X(node - 1), X(node), to_pose3(T_before_after), noise)]
+
+
+def chain_start(node: int, v_map: Array) -> list[Any]:
+    """Weak priors, so that a short chain of IMU factors is determined too."""
+    return [
+        gtsam.PriorFactorVector(B(node), np.zeros(6), noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)),
+        gtsam.PriorFactorVector(V(node), v_map, noiseModel.Isotropic.Sigma(3, 5.0)),
+    ]
+
+
+def gauge(node: int, T_map_imu: Pose) -> Any:
+    """Holds position and heading, which nothing measures. Tilt is left to gravity."""
+    root = np.zeros((6, 6))
+    root[:3, :3], root[3:, 3:] = np.diag([1.0, 1.0, 1e3]) @ T_map_imu.R, 1e3 * np.eye(3)
+    return gtsam.PriorFactorPose3(X(node), to_pose3(T_map_imu), noiseModel.Gaussian.Information(root.T @ root, False))
+
+
+def landmark_prior(landmark: int, position: Array, sigma: float) -> Any:
+    return gtsam.PriorFactorPoint3(L(landmark), position, noiseModel.Isotropic.Sigma(3, sigma))
+
+
+def _bias_walk(node: int, variances: Array) -> Any:
+    return gtsam.BetweenFactorVector(
+        B(node - 1), B(node), np.zeros(6), noiseModel.Diagonal.Variances(variances + 1e-14)
+    )

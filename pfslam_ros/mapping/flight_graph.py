@@ -1,0 +1,116 @@
+"""This flight's keyframes in the map's frame, and the landmarks that tie them together."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pfslam_ros.arrays import Array
+from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.filter.keyframes import KEY_POINT, Keyframe
+from pfslam_ros.filter.navigation import NavState
+from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import exp, heading_of
+from pfslam_ros.inertial.joining import JoinedMotion, join
+from pfslam_ros.mapping.places import SIGHTING, Map, Place
+from pfslam_ros.mapping.triangulation import Points, triangulate
+
+_TRIANGULATED_FROM = 15  # keyframes
+
+
+@dataclass(eq=False)
+class Node:
+    keyframe: Keyframe
+    nav: NavState  # in the map's frame
+    T_map_cam: Pose
+    sightings: Array  # of SIGHTING: its own tracks
+    linked: bool  # by the IMU's motion to the node before
+    revisited: Place | None = None
+    revisit_sightings: Array = field(default_factory=lambda: np.zeros(0, SIGHTING))
+
+    @property
+    def T_map_imu(self) -> Pose:
+        return Pose(self.nav.R_world_imu, self.nav.p_world_imu)
+
+    @property
+    def scene_distance(self) -> float:
+        return self.keyframe.scene_distance or 1.0
+
+    @cached_property
+    def motion(self) -> JoinedMotion:
+        return join(self.keyframe.motion, self.keyframe.estimate.nav.bias)
+
+
+class FlightGraph:
+    def __init__(self, world_map: Map) -> None:
+        self.map = world_map
+        self.saved_landmarks = len(world_map.positions)  # these and their places never move
+        self.nodes: list[Node] = []
+        self._landmark_count = self.saved_landmarks
+        self._last_points = np.zeros(0, KEY_POINT)
+
+    def add(self, keyframe: Keyframe, T_map_world: Pose) -> Node:
+        last = self.nodes[-1] if self.nodes else None
+        linked = bool(last and keyframe.motion and keyframe.motion[0].start_ns == last.keyframe.stamp_ns)
+        sightings = np.zeros(len(keyframe.points), SIGHTING)
+        sightings["ray"], sightings["whitening"] = keyframe.points["ray"], keyframe.points["whitening"]
+        sightings["landmark"] = -1
+        if last and linked:
+            before, now = pair_ids(self._last_points, keyframe.points)
+            sightings["landmark"][now] = last.sightings["landmark"][before]
+        new = sightings["landmark"] < 0
+        sightings["landmark"][new] = self._new_landmarks(int(new.sum()))
+        if last:
+            self._locate(np.setdiff1d(last.sightings["landmark"], sightings["landmark"]))
+        nav = keyframe.estimate.moved(T_map_world).nav
+        slim = replace(keyframe, points=keyframe.points[:0], view=None)
+        self.nodes.append(Node(slim, nav, T_map_world @ keyframe.T_world_cam, sightings, linked))
+        self._last_points = keyframe.points
+        return self.nodes[-1]
+
+    def move(self, T_new_old: Pose) -> None:
+        """Move the whole flight, once it is known where it lies in a saved map."""
+        for node in self.nodes:
+            node.nav, node.T_map_cam = node.nav.moved(T_new_old), T_new_old @ node.T_map_cam
+        self.update_map()
+
+    def bend(self, T_new_old: Pose, first: int) -> None:
+        """Move the newest keyframe so, and those back to `first` by their share of the drift since there."""
+        wander = np.array([node.keyframe.wander[0] for node in self.nodes[first:]])
+        newest = self.nodes[-1].nav.p_world_imu
+        turn, shift = np.array([0.0, 0.0, heading_of(T_new_old.R)]), T_new_old.apply(newest) - newest
+        for node, share in zip(
+            self.nodes[first:], (wander - wander[0] + 1e-12) / (np.ptp(wander) + 1e-12), strict=True
+        ):
+            R = exp(share * turn)
+            part = Pose(R, newest + share * shift - R @ newest)
+            node.nav, node.T_map_cam = node.nav.moved(part), part @ node.T_map_cam
+        self.update_map(first)
+
+    def triangulated(self, first: int = 0) -> Points:
+        """The flight's own landmarks, from the present poses of the keyframes from `first` on."""
+        nodes = self.nodes[first:]
+        cameras, distances = [node.T_map_cam for node in nodes], [node.scene_distance for node in nodes]
+        return triangulate(cameras, [node.sightings for node in nodes], distances)
+
+    def update_map(self, first: int = 0) -> None:
+        """After the keyframes from `first` on have moved."""
+        points = self.triangulated(max(0, first - _TRIANGULATED_FROM))
+        moved = np.isin(points.landmarks, np.concatenate([node.sightings["landmark"] for node in self.nodes[first:]]))
+        self.map.positions[points.landmarks[moved]] = np.where(points.sound[:, None], points.positions, np.nan)[moved]
+        for place in self.map.places:
+            if place.keyframe is not None:
+                place.T_map_cam = self.nodes[place.keyframe].T_map_cam
+
+    def _new_landmarks(self, count: int) -> Array:
+        self._landmark_count += count
+        if self._landmark_count > len(self.map.positions):
+            self.map.positions = np.vstack([self.map.positions, np.full((self._landmark_count, 3), np.nan)])
+        return np.arange(self._landmark_count - count, self._landmark_count)
+
+    def _locate(self, landmarks: Array) -> None:
+        """Give a position to the landmarks whose tracks have just ended."""
+        recent = self.nodes[-_TRIANGULATED_FROM:]
+        seen = [node.sightings[np.isin(node.sightings["landmark"], landmarks)] for node in recent]
+        points = triangulate([node.T_map_cam for node in recent], seen)
+        self.map.positions[points.landmarks[points.sound]] = points.positions[points.sound]

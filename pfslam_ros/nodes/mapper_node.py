@@ -1,0 +1,131 @@
+"""The mapper node: keyframes in; fixes for the filter, displays and the saved map out."""
+
+import os
+import time
+from pathlib import Path
+
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Bool
+from std_srvs.srv import Trigger
+
+from pfslam_ros.errors import PfslamError
+from pfslam_ros.evaluation.mapped import Mapped, count_loops, refuse_to_overwrite
+from pfslam_ros.features.warm_up import warm_up
+from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.filter.placement import Fix
+from pfslam_ros.mapping.map_file import MAP_FILE, save_map
+from pfslam_ros.mapping.stage import NO_GTSAM, MapperStage, make_mapper
+from pfslam_ros.nodes import clouds, map_messages
+from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
+from pfslam_ros.nodes.map_displays import MapDisplays
+from pfslam_ros.text_files import make_directory
+
+_SILENT_SECONDS = 3.0
+_LINGER_SECONDS = 0.7
+
+
+class MapperNode(PfslamNode):
+    def __init__(self) -> None:
+        super().__init__("mapper")
+        settings = self.declare_settings()
+        out = self.option("out", "", "Folder for the map and the refined trajectory, written on shutdown.")
+        self._map_frame = self.option("map_frame", "map", "The world frame.")
+        self._out = Path(out).expanduser().resolve() if out else None
+        if self._out:
+            refuse_to_overwrite(settings.map, self._out)
+            make_directory(self._out)
+        mapper = make_mapper(settings)
+        if mapper is None:
+            self.get_logger().warning(NO_GTSAM if settings.maps else "these settings leave no work for the mapper")
+            self.finished, self._out = True, None
+            return
+        warm_up(self.get_logger().info)
+        self._mapper: MapperStage = mapper
+        self._run_ns = self._last_stamp_ns = self._malformed = self._resets = 0
+        self._heard_at, self._unsaved = -float("inf"), False
+
+        self._displays = MapDisplays(self, self._map_frame)
+        self._fixes = self.create_publisher(PointCloud2, map_messages.FIXES_TOPIC, clouds.QUEUE_DEPTH)
+        self._uses_saved_map = self.create_publisher(Bool, map_messages.SAVED_MAP_TOPIC, map_messages.LATCHED)
+        self._uses_saved_map.publish(Bool(data=bool(settings.map)))
+        self.create_subscription(
+            PointCloud2, map_messages.KEYFRAMES_TOPIC, self._on_keyframe, map_messages.KEYFRAMES_QOS
+        )
+        self.create_service(Trigger, map_messages.SAVE_SERVICE, self._on_save)
+        self.every(2.0, lambda: self._displays.update(self._mapper))
+
+    def status(self) -> Status:
+        mapper = self._mapper
+        counters = {
+            **mapper.counts(),
+            "places": len(mapper.map.places),
+            "loops": count_loops(mapper.closures()),
+            "malformed_messages": self._malformed,
+            "out": self._out or "",
+        }
+        if time.monotonic() - self._heard_at > _SILENT_SECONDS:
+            return WARN, "waiting for keyframes", counters
+        return (OK, "mapping", counters) if mapper.placed else (WARN, "not relocalised in the saved map", counters)
+
+    def lingers(self, seconds: float) -> bool:
+        """Keyframes may still be queued, and the filter node sends its last one as it ends."""
+        return bool(self._out) and min(seconds, time.monotonic() - self._heard_at) < _LINGER_SECONDS
+
+    def finish(self) -> None:
+        if self._out and self._unsaved:
+            self.get_logger().info(f"saved {self._save(self._out)}")
+
+    def _on_keyframe(self, cloud: PointCloud2) -> None:
+        try:
+            keyframe = map_messages.keyframe_from_cloud(cloud)
+            if keyframe.view:
+                keyframe.view.grey()
+        except PfslamError:
+            self._malformed += 1
+            return
+        self._follow_run(keyframe)
+        self._send(self._mapper.add_keyframe(keyframe))
+        self._send(self._mapper.refine_if_due())
+        self._heard_at, self._unsaved = time.monotonic(), True
+
+    def _follow_run(self, keyframe: Keyframe) -> None:
+        """A new run has a new origin. The map of the last one is set aside."""
+        if self._run_ns and (keyframe.run_ns != self._run_ns or keyframe.stamp_ns < self._last_stamp_ns):
+            if self._out and self._mapper.flight.nodes:
+                self._resets += 1
+                try:
+                    save_map(self._out / f"map-before-reset-{self._resets}.pfmap", self._mapper.current_map())
+                except PfslamError as error:
+                    self.get_logger().error(str(error))
+            self._mapper = self._mapper.afresh()
+        self._run_ns, self._last_stamp_ns = keyframe.run_ns, keyframe.stamp_ns
+
+    def _send(self, fixes: list[Fix]) -> None:
+        for fix in fixes:
+            self._fixes.publish(map_messages.fix_to_cloud(fix, self._map_frame))
+
+    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        ros_home = Path(os.environ.get("ROS_HOME") or Path.home() / ".ros")
+        try:
+            if not self._mapper.current_map().places:
+                raise PfslamError("nothing has been mapped yet")
+            response.message = str(self._save(self._out or ros_home / "pfslam" / time.strftime("%Y%m%d-%H%M%S")))
+            response.success = True
+        except PfslamError as error:
+            response.message = str(error)
+        return response
+
+    def _save(self, folder: Path) -> Path:
+        make_directory(folder)
+        self._send(self._mapper.finish())
+        Mapped.of(self._mapper).write(folder)
+        self._unsaved = False
+        return folder / MAP_FILE
+
+
+def main() -> None:
+    run_node(MapperNode)
+
+
+if __name__ == "__main__":
+    main()

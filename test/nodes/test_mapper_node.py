@@ -1,0 +1,111 @@
+"""The mapper as a process of its own, as on a ground station."""
+
+import json
+import signal
+from dataclasses import replace
+
+import numpy as np
+
+from pfslam_ros.evaluation.metrics import compare
+from pfslam_ros.evaluation.trajectory import Trajectory
+from pfslam_ros.mapping.map_file import load_map
+from pfslam_ros.recordings.messages import stamp_of
+from pfslam_ros.sim.bag_writer import write_flight
+from pfslam_ros.sim.flight import simulate
+from pfslam_ros.sim.scenarios import Leg
+from support import CIRCUIT, ROOT
+
+
+def counter(bench, node, name):
+    statuses = bench.statuses(node)
+    return int({entry.key: entry.value for entry in statuses[-1].values}.get(name, 0)) if statuses else 0
+
+
+def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_resumes(bench, tmp_path):
+    from nav_msgs.msg import Odometry, Path
+    from sensor_msgs.msg import PointCloud2
+    from visualization_msgs.msg import MarkerArray
+
+    recording, truth = simulate(replace(CIRCUIT, legs=(Leg(2.5), Leg(2.5, 6), Leg(33, 6, 850))), seed=1)
+    write_flight(tmp_path / "flight", recording, truth)
+    bench.listen(Odometry, "/pfslam/odometry")
+    for kind, name in ((Path, "refined_path"), (MarkerArray, "loop_closures"), (PointCloud2, "map_points")):
+        bench.listen(kind, f"/pfslam/{name}", keep=1)
+    out, odometry = tmp_path / "out", bench.received["/pfslam/odometry"]
+    nodes = [bench.start(name, use_sim_time=True, out=str(out)) for name in ("feature", "imu", "filter")]
+    mapper = bench.start("mapper", out=str(out))
+    bench.wait_for(lambda: bench.statuses("mapper"))
+    player = bench.start("player", bag=str(tmp_path / "flight"))
+
+    bench.wait_for(lambda: counter(bench, "mapper", "keyframes") > 8)
+    mapper.kill()
+    mapper.wait()
+    bench.spin(0.5)
+    bench.received["/diagnostics"].clear()
+    mapper = bench.start("mapper", out=str(out))
+    bench.wait_for(lambda: counter(bench, "mapper", "keyframes") > 8)
+    mapper.send_signal(signal.SIGSTOP)
+    try:
+        bench.spin(20)
+    finally:
+        mapper.send_signal(signal.SIGCONT)
+    fixes_before = counter(bench, "filter", "fixes_accepted")
+    bench.wait_for(lambda: player.poll() is not None)
+    bench.wait_for(lambda: counter(bench, "filter", "fixes_accepted") > fixes_before + 10)
+    bench.wait_for(lambda: bench.received["/pfslam/loop_closures"][-1].markers[0].points)
+    for process in [*nodes, mapper]:
+        process.send_signal(signal.SIGINT)
+    assert [process.wait(90) for process in [*nodes, mapper]] == [0] * 4
+
+    seconds = np.diff([stamp_of(message) for message in odometry]) * 1e-9
+    positions = np.array([[getattr(message.pose.pose.position, axis) for axis in "xyz"] for message in odometry])
+    assert seconds.sum() > 35 and np.mean(seconds < 0.03) > 0.8 and seconds.max() < 1
+    assert (np.linalg.norm(np.diff(positions, axis=0), axis=1) / seconds).max() < 7
+    summary, refined = (
+        json.loads((out / "summary.json").read_text()),
+        Trajectory.read_tum(out / "trajectory_refined.tum"),
+    )
+    assert len(refined.stamps_ns) == summary["counts"]["poses"] and not summary["counts"]["restarts"]
+    assert compare(refined, truth).figures()["rmse_m"] < 0.1 and summary["map"]["loops"] >= 1
+    assert "Mosaic" in (out / "report.html").read_text()
+    assert (
+        len(bench.received["/pfslam/refined_path"][-1].poses) > 20
+        and bench.received["/pfslam/map_points"][-1].width > 200
+    )
+
+
+def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_saves(bench, short_bag, tmp_path):
+    from geometry_msgs.msg import PoseWithCovarianceStamped
+    from sensor_msgs.msg import PointCloud2
+    from std_srvs.srv import Trigger
+    from tf2_msgs.msg import TFMessage
+
+    from pfslam_ros.nodes.map_messages import KEYFRAMES_QOS
+
+    saved = ROOT / "test/mapping/version-1.pfmap"
+    bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
+    bench.listen(TFMessage, "/tf")
+    rubbish = bench.node.create_publisher(PointCloud2, "/pfslam/keyframes", KEYFRAMES_QOS)
+    rubbish.publish(PointCloud2(width=1))
+    for name in ("feature", "imu", "filter"):
+        bench.start(name, use_sim_time=True)
+    bench.start("mapper", map=str(saved), out=str(tmp_path / "out"))
+    bench.wait_for(lambda: bench.statuses("mapper") and bench.statuses("filter"))
+    player = bench.start("player", bag=str(short_bag), start=4.0)
+    bench.wait_for(lambda: player.poll() is not None)
+
+    parents = [[edge.header.frame_id for edge in message.transforms] for message in bench.received["/tf"]]
+    assert parents[0] == ["odom"] and parents[-1] == ["map", "odom"]
+    assert "tracking, but not relocalised in the saved map" in [status.message for status in bench.statuses("filter")]
+    truth, end = (
+        Trajectory.read_tum(short_bag / "groundtruth.tum"),
+        bench.received["/pfslam/pose"][-1].pose.pose.position,
+    )
+    assert abs(np.hypot(end.x, end.y) - np.hypot(*(truth.positions[-1] - truth.positions[0])[:2])) < 1
+    answer = bench.call(Trigger, "/pfslam/save_map", Trigger.Request())
+    assert answer.success and len(load_map(answer.message).places) > len(load_map(saved).places)
+    assert counter(bench, "mapper", "malformed_messages") == 1
+
+
+def test_without_gtsam_it_ends_with_a_notice_and_no_failure(bench, no_gtsam):
+    assert bench.start("mapper").wait(60) == 0 and "GTSAM is missing" in bench.log("mapper")
