@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -34,12 +36,12 @@ def launch(tmp_path):
     (prefix / "share/ament_index/resource_index/packages").mkdir(parents=True)
     (prefix / "share/ament_index/resource_index/packages/pfslam_ros").touch()
     (prefix / "lib/pfslam_ros").mkdir(parents=True)
-    for node in ("feature_node", "imu_node", "filter_node", "player_node"):
+    for node in ("feature_node", "imu_node", "filter_node", "player_node", "simulator_node", "pilot_node"):
         script = prefix / "lib/pfslam_ros" / node
         script.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m pfslam_ros.nodes.{node} "$@"\n')
         script.chmod(0o755)
     environment = os.environ | local_dds_environment() | {"ROS_LOG_DIR": str(tmp_path), "PYTHONUNBUFFERED": "1"}
-    for name, first in (("AMENT_PREFIX_PATH", prefix), ("PYTHONPATH", ROOT)):
+    for name, first in (("AMENT_PREFIX_PATH", prefix), ("PYTHONPATH", ROOT), ("PATH", prefix / "bin")):
         environment[name] = os.pathsep.join(filter(None, [str(first), environment.get(name)]))
 
     def start(name, **arguments):
@@ -54,6 +56,13 @@ def launch(tmp_path):
         process.wait(60)
 
 
+def wait_for_texts(process, log, *texts):
+    deadline = time.monotonic() + 120
+    while not all(text in log.read_text() for text in texts):
+        assert time.monotonic() < deadline and process.poll() is None, log.read_text()
+        time.sleep(0.2)
+
+
 def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
     process, log = launch("bag.launch.py", bag=short_bag, out="2026", reference=short_bag / "groundtruth.tum")
     assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 4
@@ -62,10 +71,7 @@ def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
 
 def test_slam_launch_starts_three_nodes_that_stop_on_ctrl_c(launch):
     process, log = launch("slam.launch.py", imu_topic="/my/imu")
-    deadline = time.monotonic() + 120
-    while not all(text in log.read_text() for text in ("[pfslam.features]", "'/my/imu'", "[pfslam.filter]")):
-        assert time.monotonic() < deadline and process.poll() is None, log.read_text()
-        time.sleep(0.2)
+    wait_for_texts(process, log, "[pfslam.features]", "'/my/imu'", "[pfslam.filter]")
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 0 and log.read_text().count("process has finished cleanly") == 3
 
@@ -74,3 +80,39 @@ def test_a_node_that_cannot_start_ends_the_launch(launch):
     process, log = launch("slam.launch.py", calibration="absent.yaml")
     process.wait(120)
     assert "cannot read absent.yaml" in log.read_text()
+
+
+def test_sim_launch_flies_scores_itself_and_ends(launch, tmp_path):
+    process, log = launch("sim.launch.py", duration=12, rate=0.5, out="2026", imu_topic="my/imu", rviz="false")
+    assert process.wait(180) == 0 and "process has died" not in log.read_text()
+    assert "integrating /my/imu" in log.read_text()
+    errors = json.loads((tmp_path / "2026/summary.json").read_text())["errors"]
+    assert errors["rmse_m"] < 0.5 and errors["coverage"] > 0.9
+
+
+def test_gazebo_launch_hands_its_files_to_gazebo_and_the_bridge(launch, tmp_path):
+    """Two scripts that print what they are given stand in for those programs."""
+    (tmp_path / "prefix/share/ament_index/resource_index/packages/ros_gz_bridge").touch()
+    for name, shown in (("bin/gz", 'ls "$3"'), ("lib/ros_gz_bridge/parameter_bridge", 'cat "$3"')):
+        script = tmp_path / "prefix" / name
+        script.parent.mkdir()
+        script.write_text(f'#!/bin/sh\necho "{script.name} on $GZ_IP"\n{shown}\nexec sleep 600\n')
+        script.chmod(0o755)
+    process, log = launch("gazebo.launch.py", rviz="false", imu_topic="/my/imu")
+    wait_for_texts(
+        process,
+        log,
+        *("gz on 127.0.0.1", "parameter_bridge on 127.0.0.1", "bridge.yaml", "farmland.sdf", "waiting for Gazebo"),
+        *("no image topic '/camera/image_raw'", "no IMU topic '/my/imu'", "[pfslam.filter]"),
+    )
+    world = Path(re.search(r"/.*farmland.sdf", log.read_text())[0])
+    assert world.is_file()
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0 and not world.parent.exists()
+
+
+@pytest.mark.parametrize("name", ["sim.launch.py", "gazebo.launch.py"])
+def test_a_bad_simulation_argument_starts_nothing(launch, name):
+    process, log = launch(name, world_seed="one", rviz="false")
+    assert process.wait(60) == 1 and "process started" not in log.read_text()
+    assert "'world_seed' must be a whole number, not 'one'" in log.read_text()
