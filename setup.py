@@ -19,6 +19,7 @@ setup(
         (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
         (f"share/{PACKAGE}/config", glob("config/*.yaml")),
         (f"share/{PACKAGE}/rviz", glob("rviz/*.rviz")),
+        (f"share/{PACKAGE}/worlds", glob("worlds/*")),
     ],
     install_requires=[
         "gtsam; platform_system != 'Windows'",
@@ -43,6 +44,8 @@ setup(
             "filter_node = pfslam_ros.nodes.filter_node:main",
             "mapper_node = pfslam_ros.nodes.mapper_node:main",
             "player_node = pfslam_ros.nodes.player_node:main",
+            "simulator_node = pfslam_ros.nodes.simulator_node:main",
+            "pilot_node = pfslam_ros.nodes.pilot_node:main",
         ]
     },
 )

@@ -6,6 +6,7 @@ from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
+from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.inertial.samples import MotionSample
 from pfslam_ros.nodes import tf
@@ -14,6 +15,7 @@ from pfslam_ros.nodes.conversions import image_message, motion_message, time_mes
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import camera_info_fields
 from pfslam_ros.recordings.opening import open_recording
+from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.recordings.topics import camera_info_beside
 
 _TICK_SECONDS = 0.01
@@ -28,21 +30,18 @@ class PlayerNode(PfslamNode):
     def __init__(self) -> None:
         super().__init__("player")
         settings = self.declare_settings()
-        location = self.option("bag", "", "A ROS 1 bag, a ROS 2 bag or a EuRoC folder.")
         self._rate = self.option("rate", 1.0, "Playback speed.")
         start = self.option("start", 0.0, "Seconds to skip at the beginning.")
         self._wait = self.option(
             "wait_for_subscribers", True, "Start once images, IMU and /tf_static have subscribers."
         )
-        if not location:
-            raise PfslamError("parameter 'bag' must name the recording to play")
         if not self._rate > 0:
             raise PfslamError(f"parameter 'rate' must be above 0, not {self._rate}")
-        self._recording = recording = open_recording(location, settings)
+        self._recording = recording = self.make_recording(settings)
         self._arrivals = recording.arrivals(start)
         self._next = next(self._arrivals, None)
         if self._next is None:
-            raise PfslamError(f"{location} has nothing after second {start:g}")
+            raise PfslamError(f"{recording.path} has nothing after second {start:g}")
         self._first_ns = self._next[0]
         self._clock_ns = 0
         self._start_at: float | None = None
@@ -63,6 +62,12 @@ class PlayerNode(PfslamNode):
         self._send_static = tf.broadcaster(self, static=True)
         self._send_static([transform_message(self._first_ns, self._imu_frame, self._camera_frame, recording.T_imu_cam)])
         self.every(_TICK_SECONDS, self._tick)
+
+    def make_recording(self, settings: Settings) -> Recording:
+        location = self.option("bag", "", "A ROS 1 bag, a ROS 2 bag or a EuRoC folder.")
+        if not location:
+            raise PfslamError("parameter 'bag' must name the recording to play")
+        return open_recording(location, settings)
 
     def status(self) -> Status:
         state = "waiting for subscribers" if self._start_at is None else "playing" if self._next else "finished"
