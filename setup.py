@@ -12,7 +12,7 @@ setup(
     maintainer="The pfslam_ros maintainers",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={f"{PACKAGE}.cli": ["shared_memory.xml"]},
+    package_data={PACKAGE: ["rigs/*.yaml"], f"{PACKAGE}.cli": ["shared_memory.xml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),
@@ -23,6 +23,8 @@ setup(
     ],
     install_requires=[
         "gtsam; platform_system != 'Windows'",
+        "backports.zstd; python_version < '3.14'",
+        "lz4",
         "matplotlib",
         "numba",
         "numpy",
@@ -30,7 +32,7 @@ setup(
         "opencv-python-headless<4.12",
         "pydantic",
         "PyYAML",
-        "rosbags>=0.10.11",
+        "rosbags>=0.11.9",
         "scipy",
         "tqdm",
     ],

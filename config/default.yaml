@@ -3,6 +3,11 @@
 image_topic: ''
 camera_info_topic: ''
 imu_topic: ''
+gimbal_topic: ''
+height_topic: ''
+range_topic: ''
+rig: auto
+mask: ''
 calibration: ''
 detector: patches
 selection: flock
@@ -15,6 +20,14 @@ outlier_removal: true
 restart_when_lost: true
 start_height: 0.0
 imu_noise_scale: 1.0
+time_offset: 0.0
+readout_time: 0.0
+clock_gap: 0.0
+gyro_unit: rad/s
+accel_unit: m/s2
+add_gravity: false
+imu_axes: as_given
+invert_extrinsic: false
 refine: true
 map: ''
 extend_map: true

@@ -8,7 +8,7 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-PLAYER_ARGUMENTS = ("bag", "image_topic", "camera_info_topic", "imu_topic", "calibration", "preset", "config")
+PLAYER_ARGUMENTS = ("bag", "image_topic", "camera_info_topic", "imu_topic", "calibration", "rig", "preset", "config")
 
 
 def use_stored_start(context: LaunchContext) -> None:

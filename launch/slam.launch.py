@@ -1,8 +1,9 @@
 """The SLAM nodes on live topics, or on those of `ros2 bag play --clock` with use_sim_time:=true."""
 
+import signal
 from pathlib import Path
 
-from launch import LaunchContext, LaunchDescription
+from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch.events.process import ProcessExited
 from launch_ros.actions import Node
@@ -14,6 +15,7 @@ TEXT_ARGUMENTS = {
     "camera_info_topic": "CameraInfo topic. Empty: the one beside the image topic.",
     "imu_topic": "Imu topic. Empty: find it.",
     "calibration": "Calibration file or folder; it overrides CameraInfo and /tf_static.",
+    "rig": "A known vehicle: m100.",
     "preset": "A named set of settings.",
     "config": "A YAML file of settings.",
     "out": "Folder for the result files, written on shutdown.",
@@ -27,8 +29,19 @@ SWITCHED_SETTINGS = {
 }
 
 
-def end_all_on_failure(event: ProcessExited, _: LaunchContext) -> Shutdown | None:
-    return Shutdown(reason="a node failed") if event.returncode else None
+def node(executable: str, parameters: dict[str, object]) -> Node:
+    """One that is killed starts again. One that refuses its settings ends them all, unless it is the mapper."""
+
+    def on_exit(event: ProcessExited, context: LaunchContext) -> list[Action]:
+        if context.is_shutdown or event.returncode in (0, -signal.SIGINT):
+            return []
+        if event.returncode < 0:
+            return [node(executable, parameters)]
+        return [] if executable == "mapper_node" else [Shutdown(reason="a node failed")]
+
+    # The map and the report are written after Ctrl-C, which takes time.
+    options = {"output": "screen", "sigterm_timeout": "60", "on_exit": on_exit}
+    return Node(package="pfslam_ros", executable=executable, parameters=[parameters], **options)
 
 
 def nodes(context: LaunchContext) -> list[Node]:
@@ -37,17 +50,8 @@ def nodes(context: LaunchContext) -> list[Node]:
     parameters = {name: ParameterValue(given[name], value_type=str) for name in TEXT_ARGUMENTS if given[name]}
     parameters |= {name: given[name].lower() == "true" for name in SWITCHED_SETTINGS if given[name]}
     mapper = ["mapper_node"] if given["mapper"].lower() == "true" and parameters.get("refine", True) else []
-    actions = [
-        Node(
-            package="pfslam_ros",
-            executable=executable,
-            parameters=[parameters | clock | {"publish_tf": given["publish_tf"].lower() == "true"}],
-            output="screen",
-            sigterm_timeout="60",  # the map and the report are written after Ctrl-C
-            on_exit=None if executable == "mapper_node" else end_all_on_failure,  # flying needs no mapper
-        )
-        for executable in ("feature_node", "imu_node", "filter_node", *mapper)
-    ]
+    parameters |= clock | {name: given[name].lower() == "true" for name in ("publish_tf", "mavros")}
+    actions = [node(executable, parameters) for executable in ("feature_node", "imu_node", "filter_node", *mapper)]
     if given["rviz"].lower() == "true":
         layout = Path(__file__).parent.parent / "rviz" / "pfslam.rviz"
         actions.append(Node(package="rviz2", executable="rviz2", arguments=["-d", str(layout)], parameters=[clock]))
@@ -71,6 +75,7 @@ def generate_launch_description() -> LaunchDescription:
             switch("mapper", "true", "Start the mapper here. false: it runs on a ground station, or nowhere."),
             switch("use_sim_time", "false", "Take the time from /clock."),
             switch("publish_tf", "true", "Publish map to odom to base on /tf."),
+            switch("mavros", "false", "Send the odometry to MAVROS."),
             switch("rviz", "false", "Also start RViz2."),
             OpaqueFunction(function=nodes),
         ]

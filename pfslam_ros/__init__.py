@@ -16,6 +16,6 @@ __all__ = ["PfslamError", "run"]
 def run(recording: str | Path, out: str | Path, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Do what `pfslam run` does: write the result files to the folder `out`, and return the summary."""
     from pfslam_ros.config import load_settings
-    from pfslam_ros.pipeline import run_recording
+    from pfslam_ros.offline import run_recording
 
     return run_recording(Path(recording), Path(out), load_settings(overrides=settings))

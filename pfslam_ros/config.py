@@ -57,6 +57,13 @@ class Settings(BaseModel):
     image_topic: str = Field(default="", description="Image or CompressedImage topic. Empty: find it.")
     camera_info_topic: str = Field(default="", description="CameraInfo topic. Empty: the one beside the image topic.")
     imu_topic: str = Field(default="", description="Imu topic. Empty: find it.")
+    gimbal_topic: str = Field(default="", description="DJI's gimbal angles, or a TF topic. Empty: find it. none: off.")
+    height_topic: str = Field(default="", description="Barometric height or pressure. Empty: find it. none: off.")
+    range_topic: str = Field(default="", description="A downward rangefinder. Empty: find it. none: off.")
+    rig: Literal["auto", "none", "m100"] = Field(
+        default="auto", description="A known vehicle. auto: recognise it from a bag's topics."
+    )
+    mask: str = Field(default="", description="An image that is black where the camera sees the airframe.")
     calibration: str = Field(
         default="", description="Calibration file or folder; it overrides CameraInfo and /tf_static."
     )
@@ -82,6 +89,27 @@ class Settings(BaseModel):
     )
     imu_noise_scale: float = Field(
         default=1.0, ge=0.01, le=1000.0, description="Factor on the IMU's noise densities, for a badly shaken IMU."
+    )
+    time_offset: float = Field(
+        default=0.0, ge=-0.4, le=0.4, description="First guess at the seconds to add to an image's stamp."
+    )
+    readout_time: float = Field(
+        default=0.0, ge=-0.1, le=0.1, description="First guess at a rolling shutter's seconds from top row to bottom."
+    )
+    clock_gap: float = Field(
+        default=0.0, ge=-4e9, le=4e9, description="Seconds from the camera's clock to the IMU's. 0: found if over 5 s."
+    )
+    gyro_unit: Literal["rad/s", "deg/s"] = Field(default="rad/s", description="The gyro's unit.")
+    accel_unit: Literal["m/s2", "g"] = Field(default="m/s2", description="The accelerometer's unit.")
+    add_gravity: bool = Field(
+        default=False, description="Put gravity back into the readings, by the IMU's orientation."
+    )
+    imu_axes: Literal["as_given", "frd"] = Field(
+        default="as_given",
+        description="frd: the readings are forward-right-down, and the transform is for forward-left-up.",
+    )
+    invert_extrinsic: bool = Field(
+        default=False, description="The camera-to-IMU transform is given the wrong way round."
     )
     refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
     map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")
@@ -171,12 +199,17 @@ def _refuse_unknown_names(values: Mapping[str, Any]) -> None:
 
 def make_settings(values: Mapping[str, Any]) -> Settings:
     _refuse_unknown_names(values)
+    for name, value in values.items():
+        if isinstance(value, str) and "\ufffd" in value:
+            raise PfslamError(f"setting '{name}' has letters in an unknown code page; save the file as UTF-8")
+        if isinstance(value, float) and not math.isfinite(value):
+            raise PfslamError(f"setting '{name}' must be {describe_settings()[name].allowed}, not {value}")
     try:
         settings = Settings(**values)
     except pydantic.ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
         raise PfslamError(
-            f"setting '{name}' must be {describe_settings()[name].allowed}, not {values[name]!r}"
+            f"setting '{name}' must be {describe_settings()[name].allowed}, not {values[name]!r:.80}"
         ) from None
     _refuse_senseless_combinations(settings)
     return settings

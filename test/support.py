@@ -14,7 +14,6 @@ from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.geometry.rotations import frames_along
 from pfslam_ros.inertial.samples import ImuSample
 from pfslam_ros.pipeline import Pipeline
-from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.sim.scenarios import Leg, Scenario
 
 ROOT = Path(__file__).parent.parent
@@ -42,7 +41,7 @@ def fly(recording, alter=lambda seconds, reading: reading, preset="default", map
     for _, original in recording.arrivals():
         first_ns = first_ns or original.stamp_ns
         if reading := alter((original.stamp_ns - first_ns) * 1e-9, original):
-            (pipeline.add_image if isinstance(reading, EncodedImage) else pipeline.add_imu)(reading)
+            pipeline.add(reading)
     pipeline.finish()
     return pipeline
 

@@ -36,7 +36,15 @@ def launch(tmp_path):
     (prefix / "share/ament_index/resource_index/packages").mkdir(parents=True)
     (prefix / "share/ament_index/resource_index/packages/pfslam_ros").touch()
     (prefix / "lib/pfslam_ros").mkdir(parents=True)
-    for node in ("feature_node", "imu_node", "filter_node", "player_node", "simulator_node", "pilot_node"):
+    for node in (
+        "feature_node",
+        "imu_node",
+        "filter_node",
+        "mapper_node",
+        "player_node",
+        "simulator_node",
+        "pilot_node",
+    ):
         script = prefix / "lib/pfslam_ros" / node
         script.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m pfslam_ros.nodes.{node} "$@"\n')
         script.chmod(0o755)
@@ -65,15 +73,17 @@ def wait_for_texts(process, log, *texts):
 
 def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
     process, log = launch("bag.launch.py", bag=short_bag, out="2026", reference=short_bag / "groundtruth.tum")
-    assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 4
+    assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 5
     assert json.loads((tmp_path / "2026/summary.json").read_text())["errors"]["rmse_m"] < 0.3
 
 
-def test_slam_launch_starts_three_nodes_that_stop_on_ctrl_c(launch):
+def test_slam_launch_starts_the_nodes_and_a_killed_one_again_and_they_stop_on_ctrl_c(launch):
     process, log = launch("slam.launch.py", imu_topic="/my/imu")
-    wait_for_texts(process, log, "[pfslam.features]", "'/my/imu'", "[pfslam.filter]")
+    wait_for_texts(process, log, "[pfslam.features]", "'/my/imu'", "[pfslam.filter]", "[pfslam.mapper]")
+    os.kill(int(re.search(r"imu_node-\d+\]: process started with pid \[(\d+)", log.read_text())[1]), signal.SIGKILL)
+    wait_for_texts(process, log, "[imu_node-5] [WARN]")
     process.send_signal(signal.SIGINT)
-    assert process.wait(60) == 0 and log.read_text().count("process has finished cleanly") == 3
+    assert process.wait(60) == 0 and log.read_text().count("process has finished cleanly") == 4
 
 
 def test_a_node_that_cannot_start_ends_the_launch(launch):

@@ -9,7 +9,10 @@ import yaml
 import pfslam_ros
 from support import ROOT
 
-ROSDEP_KEYS = {"cv2": "python3-opencv", "rosbags": "python3-rosbags-pip"}
+ROSDEP_KEYS = {
+    "cv2": "python3-opencv",
+    **dict.fromkeys(["rosbags", "backports", "compression", "lz4"], "python3-rosbags-pip"),
+}
 SOURCES = sorted((ROOT / "pfslam_ros").rglob("*.py"))
 
 

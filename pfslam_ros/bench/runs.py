@@ -19,7 +19,7 @@ from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.stage import FeatureStage
 from pfslam_ros.filter.health import Health
 from pfslam_ros.filter.independent.warm_up import warm_up_filter
-from pfslam_ros.inertial.samples import MotionSample
+from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.recording import Arrival, Recording
@@ -65,7 +65,7 @@ def run_flight(rows: Sequence[Row], seed: int) -> list[Figures]:
     return figures
 
 
-def _with_features(arrivals: list[Arrival], stage: FeatureStage) -> list[MotionSample | FeatureFrame]:
+def _with_features(arrivals: list[Arrival], stage: FeatureStage) -> list[Sample | FeatureFrame]:
     return [
         stage.track(reading.stamp_ns, reading.grey()) if isinstance(reading, EncodedImage) else reading
         for _, reading in arrivals
@@ -73,16 +73,11 @@ def _with_features(arrivals: list[Arrival], stage: FeatureStage) -> list[MotionS
     ]
 
 
-def _run(
-    recording: Recording, inputs: list[MotionSample | FeatureFrame], settings: Settings, truth: Trajectory
-) -> Figures:
+def _run(recording: Recording, inputs: list[Sample | FeatureFrame], settings: Settings, truth: Trajectory) -> Figures:
     warm_up_filter(settings)
     pipeline = Pipeline(recording, settings)
     for item in inputs:
-        if isinstance(item, FeatureFrame):
-            pipeline.add_features(item)
-        else:
-            pipeline.add_imu(item)
+        pipeline.add(item)
     frames = pipeline.log.frames()
     trajectory = trajectory_of(frames)
     comparison = compare(trajectory, truth)

@@ -14,11 +14,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from pfslam_ros.cli import commands
 
-        getattr(commands, arguments.command)(arguments)
+        return getattr(commands, arguments.command)(arguments) or 0
     except PfslamError as error:
         print("pfslam:", *str(error).splitlines(), file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("pfslam: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print(f"pfslam: interrupted{interruption}", file=sys.stderr)
         return 130
-    return 0

@@ -15,6 +15,10 @@ def build_parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="estimate a recorded flight; needs no ROS")
     _add_recording_arguments(run)
 
+    check = commands.add_parser("check", help="say what a recording holds and what is wrong with it")
+    _add_input_arguments(check)
+    check.add_argument("--json", action="store_true", help="print it for scripts")
+
     replay = commands.add_parser("replay", help="play a recorded flight through the ROS 2 nodes, on this machine only")
     _add_recording_arguments(replay)
     replay.add_argument("--rate", type=_positive, default=1.0, help="playback speed (default: 1)")
@@ -46,23 +50,24 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="INPUT", help="a ROS 1 bag, a ROS 2 bag (folder, .db3 or .mcap) or a EuRoC folder")
-    add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add("--preset", default="default", metavar="NAME", help="default, stratified, homography or unscented")
     add("--config", type=Path, metavar="FILE", help="a YAML file of settings")
     add("--calibration", metavar="FILE", help="calibration file or folder; overrides what the recording holds")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change one setting; may be repeated")
+    add("--start", type=_not_negative, default=0.0, metavar="SECONDS", help="skip the beginning of the recording")
+
+
+def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_input_arguments(parser)
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add("--seed", type=int, metavar="N", help="seed of the random numbers")
     add("--particles", type=int, metavar="N", help="number of particles; of joint ones, the most at once")
     add("--no-refine", dest="refine", action="store_const", const=False, help="run without the mapper")
-    add(
-        "--map",
-        metavar="FILE",
-        help="relocalise in this saved map and extend it (see the setting extend_map)",
-    )
-    add("--start", type=_not_negative, default=0.0, metavar="SECONDS", help="skip the beginning of the recording")
+    add("--map", metavar="FILE", help="relocalise in this saved map and extend it (see the setting extend_map)")
     add(
         "--reference",
         type=Path,

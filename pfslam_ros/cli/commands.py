@@ -1,5 +1,6 @@
 """What each command does."""
 
+import json
 import sys
 from argparse import Namespace
 from dataclasses import replace
@@ -11,13 +12,22 @@ from pfslam_ros.errors import PfslamError
 
 
 def run(arguments: Namespace) -> None:
-    from pfslam_ros.pipeline import run_recording
+    from pfslam_ros.offline import run_recording
 
     settings = _settings(arguments)
     summary = run_recording(
         arguments.input, arguments.out, settings, arguments.start, arguments.reference, progress=True
     )
     _print_outcome(summary, arguments.out)
+
+
+def check(arguments: Namespace) -> int:
+    from pfslam_ros.checks.recording import check_recording
+    from pfslam_ros.cli.check import as_text
+
+    report = check_recording(arguments.input, _settings(arguments), arguments.start)
+    print(json.dumps(report.as_dict(), indent=2) if arguments.json else as_text(report))
+    return 0 if report.usable else 1
 
 
 def replay(arguments: Namespace) -> None:
@@ -58,7 +68,7 @@ def bench(arguments: Namespace) -> None:
 
 
 def _settings(arguments: Namespace) -> Settings:
-    flags = {name: getattr(arguments, name) for name in ("calibration", "seed", "particles", "refine", "map")}
+    flags = {name: getattr(arguments, name, None) for name in ("calibration", "seed", "particles", "refine", "map")}
     overrides = parse_assignments(arguments.set) | {name: value for name, value in flags.items() if value is not None}
     return load_settings(arguments.preset, arguments.config, overrides)
 
@@ -66,9 +76,8 @@ def _settings(arguments: Namespace) -> Settings:
 def _print_outcome(summary: dict[str, Any], out: Path) -> None:
     counts, report = summary["counts"], (out / "report.html").resolve()
     if not counts["odometry_poses"]:
-        raise PfslamError(
-            f"the filter never started: too few points were tracked, or they disagree with the IMU; see {report}"
-        )
+        causes = " ".join(text for text in summary["warnings"] if not text.startswith("Only "))
+        raise PfslamError(f"the filter never started. {causes or '`pfslam check` may say why.'} See {report}")
     for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"{counts['poses']} poses over {summary['flight']['path_length_m']:.0f} m, {counts['landmarks']} landmarks")

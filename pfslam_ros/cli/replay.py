@@ -12,7 +12,7 @@ import yaml
 from pfslam_ros.cli.node_processes import start_node, stop_nodes
 from pfslam_ros.config import Settings, with_stored_start
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.pipeline import find_reference
+from pfslam_ros.offline import find_reference
 from pfslam_ros.recordings.euroc import sensor_folder
 from pfslam_ros.recordings.opening import open_recording
 
@@ -36,7 +36,13 @@ def replay_through_nodes(
 
     with tempfile.TemporaryDirectory() as scratch:
         config = Path(scratch) / "config.yaml"
-        config.write_text(yaml.safe_dump(settings.as_dict() | topics | {"calibration": calibration}))
+        config.write_text(
+            yaml.safe_dump(
+                settings.as_dict()
+                | topics
+                | {"calibration": calibration, "rig": recording.found.get("rig", settings.rig)}
+            )
+        )
         common = {"config": str(config), "use_sim_time": True}
         processes = {}
         try:

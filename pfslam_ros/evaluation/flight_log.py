@@ -5,7 +5,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.landmarks import MAP_POINT, latest_of_each
-from pfslam_ros.filter.navigation import POSITION
+from pfslam_ros.filter.navigation import MOUNTING, POSITION, READOUT
 from pfslam_ros.filter.stage import FrameResult
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import to_quaternion
@@ -20,11 +20,15 @@ _ROW = np.dtype(
         ("particles", "i4"),
         ("revisits", "f4"),
         ("resampled", "?"),
+        ("at_rest", "?"),
         ("position", "f8", 3),  # NaN from here on where no pose was given
         ("quaternion", "f8", 4),
         ("velocity", "f8", 3),
         ("position_sigma", "f8", 3),
+        ("position_covariance", "f8", (3, 3)),
         ("time_offset", "f8"),
+        ("mounting_error", "f8", 3),
+        ("readout", "f8"),
     ]
 )
 
@@ -36,12 +40,14 @@ class FlightLog:
         self._odometry: dict[int, Pose] = {}
 
     def add(self, result: FrameResult) -> None:
-        pose: tuple[Array | float, ...] = (np.nan,) * 5
+        pose: tuple[Array | float, ...] = (np.nan,) * 8
         if result.estimate:
-            nav, sigma = result.estimate.nav, np.sqrt(np.abs(result.estimate.covariance.diagonal()[POSITION]))
-            pose = nav.p_world_imu, to_quaternion(nav.R_world_imu), nav.v_world, sigma, nav.time_offset
+            nav, covariance = result.estimate.nav, result.estimate.covariance[POSITION, POSITION]
+            rig = nav.time_offset, nav.part(MOUNTING), nav.part(READOUT)
+            sigma = np.sqrt(np.abs(covariance.diagonal()))
+            pose = nav.p_world_imu, to_quaternion(nav.R_world_imu), nav.v_world, sigma, covariance, *rig
         counts = result.features, result.matches, result.outliers, result.particles, result.revisits, result.resampled
-        self._rows.append(np.array((result.stamp_ns, result.health.value, *counts, *pose), _ROW))
+        self._rows.append(np.array((result.stamp_ns, result.health.value, *counts, result.at_rest, *pose), _ROW))
         self.add_landmarks(result.finished_landmarks)
         if result.odometry:
             self._odometry[result.stamp_ns] = result.odometry.T_world_imu

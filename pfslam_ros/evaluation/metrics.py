@@ -7,7 +7,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import from_quaternion, heading_part
+from pfslam_ros.geometry.rotations import best_rotation, from_quaternion, heading_part
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ def compare(estimate: Trajectory, reference: Trajectory) -> Comparison | None:
     ours = estimate.positions[shared]
     true = np.column_stack([np.interp(seconds[shared], reference_seconds, axis) for axis in reference.positions.T])
     ours_centred, true_centred = ours - ours.mean(axis=0), true - true.mean(axis=0)
-    left, _, right = np.linalg.svd(true_centred.T @ ours_centred)
-    R = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+    R = best_rotation(true_centred, ours_centred)
     return Comparison(
         stamps_ns=estimate.stamps_ns[shared],
         errors=np.linalg.norm(ours_centred @ R.T - true_centred, axis=1),

@@ -16,6 +16,8 @@ from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.health import Health
 
 _BLUE, _ORANGE, _GREY, _PINK = "#1558c0", "#e8710a", "#667085", "#d01884"
+_COMPARED_COLOURS = {"reference": _ORANGE, "GNSS": "#9b6fd6"}
+Compared = dict[str, tuple[Trajectory, Comparison]]
 _HEALTH_COLOURS = {Health.STARTING: "#d0d5dd", Health.COASTING: "#fdd663", Health.LOST: "#f6aea9"}
 
 
@@ -27,26 +29,22 @@ class Plot:
     kind: str = "png"
 
 
-def all_figures(
-    frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None, mapped: Mapped | None
-) -> list[Plot]:
+def all_figures(frames: Array, landmarks: Array, compared: Compared, mapped: Mapped | None) -> list[Plot]:
     plots = []
     if len(posed(frames)):
         caption = "Seen from above. The origin is where the map was begun, and x is the heading there, not east."
-        figure = _from_above(frames, landmarks, reference, comparison, mapped)
+        figure = _from_above(frames, landmarks, compared, mapped)
         plots.append(Plot("Path and map", caption, _saved(figure)))
     if mapped and (mosaic := make_mosaic(mapped.map)):
         caption = "The keyframes laid on the ground. If the map is right, roads and edges run on across the seams."
         plots.append(Plot("Mosaic", caption, _saved(_on_the_ground(mosaic, mapped.refined), "jpeg"), "jpeg"))
     if len(frames):
         caption = "Shaded: grey while starting, yellow while coasting on the IMU, red while lost."
-        plots.append(Plot("Over time", caption, _saved(_over_time(frames, comparison))))
+        plots.append(Plot("Over time", caption, _saved(_over_time(frames, compared))))
     return plots
 
 
-def _from_above(
-    frames: Array, landmarks: Array, reference: Trajectory | None, comparison: Comparison | None, mapped: Mapped | None
-) -> Figure:
+def _from_above(frames: Array, landmarks: Array, compared: Compared, mapped: Mapped | None) -> Figure:
     figure = Figure(figsize=(10, 6))
     figure.subplots_adjust(left=0.08, right=0.96, bottom=0.08, top=0.98)
     axes = _tidy(figure.subplots(), "y (m)")
@@ -55,10 +53,10 @@ def _from_above(
     if len(points):
         dots = axes.scatter(points[:, 0], points[:, 1], c=points[:, 2], s=7, cmap="summer", linewidths=0)
         figure.colorbar(dots, ax=axes, label="landmark height (m)", shrink=0.7, fraction=0.07, pad=0.03)
-    if reference and comparison:
+    for name, (reference, comparison) in compared.items():
         T_estimate_reference = comparison.T_reference_estimate.inverse()
         true = reference.positions @ T_estimate_reference.R.T + T_estimate_reference.p
-        axes.plot(true[:, 0], true[:, 1], color=_ORANGE, linewidth=4, alpha=0.6, label="reference")
+        axes.plot(true[:, 0], true[:, 1], color=_COMPARED_COLOURS[name], linewidth=4, alpha=0.6, label=name)
     axes.plot(frames["position"][:, 0], frames["position"][:, 1], color=_BLUE, linewidth=2, label="live")
     if mapped:
         axes.plot(*mapped.refined.positions[:, :2].T, "--", color="black", linewidth=1, label="refined")
@@ -94,7 +92,7 @@ def _near(path: Array, points: Array) -> Array:
     return points[outside <= max(margin, np.median(outside))]
 
 
-def _over_time(frames: Array, comparison: Comparison | None) -> Figure:
+def _over_time(frames: Array, compared: Compared) -> Figure:
     figure = Figure(figsize=(10, 8))
     figure.subplots_adjust(left=0.09, right=0.99, bottom=0.06, top=0.99, hspace=0.3)
     height, speed, uncertainty, matches, particles = panels = figure.subplots(
@@ -107,8 +105,13 @@ def _over_time(frames: Array, comparison: Comparison | None) -> Figure:
     _tidy(uncertainty, "uncertainty (m)")
     uncertainty.plot(seconds, 3 * np.hypot(sigma[:, 0], sigma[:, 1]), color=_BLUE, label="horizontal, 3 sigma")
     uncertainty.plot(seconds, 3 * sigma[:, 2], color=_GREY, label="vertical, 3 sigma")
-    if comparison:
-        uncertainty.plot((comparison.stamps_ns - first_ns) * 1e-9, comparison.errors, color=_ORANGE, label="error")
+    for name, (_, comparison) in compared.items():
+        uncertainty.plot(
+            (comparison.stamps_ns - first_ns) * 1e-9,
+            comparison.errors,
+            color=_COMPARED_COLOURS[name],
+            label=f"distance from {name}",
+        )
     _tidy(matches, "points")
     for name, label, colour in (
         ("features", "tracked", _GREY),

@@ -34,6 +34,7 @@ _CARDS = [
     ("map", "loops", "loops closed", "{}"),
     ("errors", "rmse_m", "RMS error to the reference", "{:.2f} m"),
     ("errors_refined", "rmse_m", "the same after refinement", "{:.2f} m"),
+    ("errors_gnss", "rmse_m", "RMS distance from GNSS", "{:.2f} m"),
 ]
 
 
@@ -47,7 +48,10 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
     if tracked_image is not None:
         caption = "A frame from the flight. Green points have been followed for long; orange ones are new."
         pictures += _picture("What the camera saw", caption, "jpeg", cv2.imencode(".jpg", tracked_image)[1].tobytes())
-    sections = {name: summary[name] for name in ("input", "errors", "errors_refined", "flight", "counts", "timings")}
+    sections = {
+        name: summary[name]
+        for name in ("input", "errors", "errors_refined", "errors_gnss", "flight", "counts", "timings")
+    }
     tables = "".join(_table(name, rows) for name, rows in {**sections, "settings": settings.as_dict()}.items() if rows)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

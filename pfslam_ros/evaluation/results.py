@@ -12,13 +12,15 @@ import yaml
 from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
 from pfslam_ros.evaluation.flight_log import FlightLog, trajectory_of
-from pfslam_ros.evaluation.mapped import Mapped
+from pfslam_ros.evaluation.gnss import GEOJSON_FILE, Gnss
+from pfslam_ros.evaluation.mapped import REFINED_FILE, Mapped
 from pfslam_ros.evaluation.metrics import compare
 from pfslam_ros.evaluation.summary import NOT_RELOCALISED, relocalisation, summarise
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.landmarks import position_sigmas
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.text_files import all_or_none, write_atomically
 
+_ODOMETRY_FILE = "trajectory_odometry.tum"
 _PAPERS_NEED = "The papers' filters expect a known start and a very good IMU; without them they often diverge."
 _PLY_VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3), ("sigma", "<f4")])
 _PLY_HEADER = """ply
@@ -46,13 +48,30 @@ class RunFacts:
     warnings: list[str] = field(default_factory=list)
     tracked_image: Array | None = None
     mapped: Mapped | None = None
+    mapper_has_written: bool = False
     in_saved_map: bool = False
+    gnss: Gnss | None = None
 
 
 def write_results(
     folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
 ) -> dict[str, Any]:
-    """Write all files and return the summary."""
+    """Write all files and return the summary. Those of an earlier run stay as they are until all are written."""
+    with all_or_none(folder) as staging:
+        summary = _write_all(staging, log, settings, facts, reference)
+        stale = {GEOJSON_FILE, _ODOMETRY_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
+            file.name for file in staging.iterdir()
+        }
+    for name in stale:  # an earlier run's would pass for this one's
+        (folder / name).unlink(missing_ok=True)
+    return summary
+
+
+def _write_all(
+    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
+) -> dict[str, Any]:
+    if facts.mapped and not facts.mapper_has_written:
+        facts.mapped.write(folder)
     frames, landmarks = log.frames(), log.landmarks()
     trajectory = trajectory_of(frames)
     comparison = compare(trajectory, reference) if reference else None
@@ -60,9 +79,13 @@ def write_results(
     summary = summarise(frames, len(landmarks), facts.counts, comparison, len(odometry.stamps_ns))
     refined = compare(facts.mapped.refined, reference) if facts.mapped and reference else None
     summary.update(errors_refined=refined.figures() if refined else None, map=facts.mapped and facts.mapped.figures())
+    to_gnss = compare(trajectory, facts.gnss.trajectory) if facts.gnss else None
+    summary["errors_gnss"] = to_gnss.figures() if to_gnss else None
+    if facts.gnss and (geojson := facts.gnss.geojson(facts.mapped.refined if facts.mapped else trajectory)):
+        write_atomically(folder / GEOJSON_FILE, geojson)
     if facts.in_saved_map:
         summary["relocalisation"] = relocalisation(frames)
-        write_atomically(folder / "trajectory_odometry.tum", odometry.as_tum())
+        write_atomically(folder / _ODOMETRY_FILE, odometry.as_tum())
         if not summary["relocalisation"]["relocalised"]:
             summary["warnings"].insert(0, NOT_RELOCALISED)
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
@@ -76,10 +99,12 @@ def write_results(
     write_atomically(folder / "config.yaml", yaml.safe_dump(settings.as_dict(), sort_keys=False))
     write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
 
-    # Matplotlib loads slowly, and the files above are safe by now.
+    # Matplotlib loads slowly, and the nodes seldom need it.
     from pfslam_ros.evaluation import plots, report
 
-    figures = plots.all_figures(frames, landmarks, reference, comparison, facts.mapped)
+    others = {"reference": (reference, comparison), "GNSS": (facts.gnss and facts.gnss.trajectory, to_gnss)}
+    compared = {name: (path, fit) for name, (path, fit) in others.items() if path and fit}
+    figures = plots.all_figures(frames, landmarks, compared, facts.mapped)
     write_atomically(folder / "report.html", report.render(summary, settings, figures, facts.tracked_image))
     return summary
 

@@ -14,6 +14,8 @@ from pfslam_ros.filter.health import Health
 _COUNT_WARNINGS = {
     "restarts": "The filter lost its way and started again {} time(s). The path may be offset after each new start.",
     "images_damaged": "{} image(s) were missing or could not be decoded, and were skipped.",
+    "images_frozen": "{} image(s) repeated the one before, and were not used.",
+    "images_without_gimbal": "{} image(s) were not used: the gimbal was silent, or the IMU gave no orientation.",
     "imu_lost": "{} IMU sample(s) were played but never reached the IMU node.",
     "imu_dropped": "{} IMU sample(s) were out of order, repeated or not finite, and were dropped.",
     "imu_gaps": "The IMU stream has {} gap(s) of more than 45 ms.",
@@ -24,6 +26,7 @@ NOT_RELOCALISED = (
     "trajectory_odometry.tum has the flight in a frame of its own."
 )
 _LEAST_POSED_SHARE = 0.9
+_LARGE_MOUNTING_ERROR = 2.0  # degrees
 
 
 def relocalisation(frames: Array) -> dict[str, Any]:
@@ -47,10 +50,14 @@ def summarise(
         flight["final_position_sigma_m"] = float(np.linalg.norm(given["position_sigma"][-1]))
         flight["median_matches"] = float(np.median(given["matches"]))
         flight["time_offset_s"] = float(given["time_offset"][-1])
+        flight["readout_time_s"] = float(given["readout"][-1])
+        flight["mounting_error_deg"] = float(np.degrees(np.linalg.norm(given["mounting_error"][-1])))
 
     warnings = [text.format(counts[name]) for name, text in _COUNT_WARNINGS.items() if counts.get(name)]
     if tracked < _LEAST_POSED_SHARE * len(frames) or not tracked:
         warnings.insert(0, f"Only {tracked} of {len(frames)} frames have a pose.")
+    if flight.get("mounting_error_deg", 0.0) > _LARGE_MOUNTING_ERROR:
+        warnings.append(f"The camera is mounted {flight['mounting_error_deg']:.1f} degrees off its calibration.")
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")
     if (coasting := int((health == Health.COASTING.value).sum())) > 0.01 * len(frames):
@@ -68,6 +75,7 @@ def summarise(
         "flight": flight,
         "health": {
             "final": str(health[-1]) if len(frames) else Health.STARTING.value,
+            "frames_at_rest": int(frames["at_rest"].sum()),
             "frames": {state.value: int((health == state.value).sum()) for state in Health},
         },
         "errors": comparison.figures() if comparison else None,

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pfslam_ros import limits
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.geometry.pose import Pose
@@ -43,7 +44,7 @@ class Trajectory:
     @staticmethod
     def read_tum(path: Path) -> Trajectory:
         stamps_ns, rows = [], []
-        for number, line in enumerate(read_text(path).split("\n"), start=1):
+        for number, line in enumerate(read_text(path, limits.TABLE_BYTES).split("\n"), start=1):
             if cells := line.partition("#")[0].split():
                 try:
                     stamps_ns.append(np.int64(int(Decimal(cells[0]) * 10**9)))

@@ -9,6 +9,7 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features import descriptors
 from pfslam_ros.features.frame import FeatureFrame, descriptor_bytes, feature_row
+from pfslam_ros.features.mask import Mask
 from pfslam_ros.features.working_size import working_camera, working_image
 from pfslam_ros.geometry.camera import Camera
 
@@ -34,9 +35,12 @@ def make_detector(name: str, count: int) -> Any:
 
 
 class Detector:
-    def __init__(self, camera: Camera, name: str, max_features: int, first_id: int = 0) -> None:
+    def __init__(
+        self, camera: Camera, name: str, max_features: int, first_id: int = 0, mask: Array | None = None
+    ) -> None:
         self._full_camera, self._camera = camera, working_camera(camera)
         self._name, self._max_features = name, max_features
+        self._mask = Mask(mask, self._camera)
         self._detector = make_detector(name, max_features)
         self._contrast = cv2.createCLAHE(clipLimit=3.0, tileGridSize=(4, 4))
         self._row = feature_row(descriptor_bytes(name))
@@ -53,7 +57,7 @@ class Detector:
     def _detect(self, image: Array) -> Array:
         """Rows with the best of each cell first."""
         stretched = self._contrast.apply(cv2.GaussianBlur(image, (0, 0), 0.8))
-        keypoints, described = self._detector.detectAndCompute(stretched, None)
+        keypoints, described = self._detector.detectAndCompute(stretched, self._mask.image)
         if not keypoints:
             return np.zeros(0, self._row)
         pixels = np.array([keypoint.pt for keypoint in keypoints])
@@ -69,7 +73,7 @@ class Detector:
         # SURF's unit vectors become bytes; SIFT's are whole numbers already.
         points["descriptor"] = np.clip(128 + 200 * described[kept], 0, 255) if self._name == "surf" else described[kept]
         columns, rows = pixels[kept].astype(int).T
-        points["grey"] = image[rows, columns]
+        points["grey"], points["row"] = image[rows, columns], rows / len(image) - 0.5
         return points[np.isfinite(points["ray"]).all(axis=1)]
 
     def _link(self, points: Array) -> None:

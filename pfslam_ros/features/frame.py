@@ -21,6 +21,7 @@ def feature_row(descriptor_size: int) -> np.dtype:
         ("age", "<u4"),  # frames in which it has been seen again
         ("descriptor", "u1", descriptor_size),
         ("grey", "<f4"),
+        ("row", "<f4"),  # from -0.5 at the top of the image to 0.5 at the bottom
     ]
     return np.dtype(fields, align=True)
 

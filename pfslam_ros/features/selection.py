@@ -9,6 +9,7 @@ from pfslam_ros.features.flock import select_flock
 
 # The random rule draws among the strongest candidates only, this many for each wanted point.
 _RANDOM_POOL = 3
+_EVEN_SPACING = 0.78
 _SAME_POINT = 5.0  # pixels
 
 
@@ -26,9 +27,11 @@ class Selector:
         members, candidates = np.array(members, float, order="C"), np.array(candidates, float, order="C")
         wanted, cell = max(total - len(members), 0), float(np.sqrt(size[0] * size[1] / total))
         if self._rule == "flock":
-            return select_flock(
-                members, candidates, wanted, flock_spacing(total, size), 0.55 * float(np.hypot(size[0], size[1]))
-            )
+            # First at a nearly even spacing, or a richly textured mover would take most of the points.
+            reach, near = 0.55 * float(np.hypot(size[0], size[1])), flock_spacing(total, size)
+            spread = select_flock(members, candidates, wanted, _EVEN_SPACING * cell, reach)
+            more = select_flock(np.vstack([members, candidates[spread]]), candidates, wanted - len(spread), near, reach)
+            return np.concatenate([spread, more])
         if self._rule == "grid":
             return _by_grid(members, candidates, cell)[:wanted]
         pool = candidates[: _RANDOM_POOL * total]

@@ -6,6 +6,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features import descriptors, image_motion, patches, tracks
 from pfslam_ros.features.frame import FEATURE, FeatureFrame
+from pfslam_ros.features.mask import Mask
 from pfslam_ros.features.selection import Selector, flock_spacing
 from pfslam_ros.features.working_size import working_camera, working_image
 from pfslam_ros.geometry.camera import Camera
@@ -21,9 +22,16 @@ _SIGMA_FLOOR = 0.1  # pixels
 
 
 class Tracker:
-    def __init__(self, camera: Camera, max_features: int, first_id: int = 0, selector: Selector | None = None) -> None:
+    def __init__(
+        self,
+        camera: Camera,
+        max_features: int,
+        first_id: int = 0,
+        selector: Selector | None = None,
+        mask: Array | None = None,
+    ) -> None:
         self._full_camera, self._camera = camera, working_camera(camera)
-        self._max_features = max_features
+        self._max_features, self._mask = max_features, Mask(mask, self._camera)
         self._selector = selector or Selector("flock", seed=0)
         self._tracks = np.zeros(0, tracks.TRACK)
         self._lost = np.zeros(0, tracks.TRACK)
@@ -34,7 +42,7 @@ class Tracker:
         self.found_again = 0
 
     def track(self, stamp_ns: int, image: Array) -> FeatureFrame:
-        """Take a grey 8-bit image and return the points seen in it."""
+        """The points of a grey 8-bit image. Those on the airframe are left out but followed, to keep new ones off."""
         pyramid = self._build_pyramid(image)
         if len(self._tracks):
             self._advance_tracks(pyramid)
@@ -45,7 +53,7 @@ class Tracker:
             self._start_tracks(pyramid, corners)
         self._tracks["seen_ns"] = stamp_ns
         self._last_pyramid = pyramid
-        return FeatureFrame(stamp_ns, self._as_features(pyramid))
+        return FeatureFrame(stamp_ns, self._as_features(pyramid)[~tracks.rides_along(self._tracks)])
 
     def _build_pyramid(self, image: Array) -> list[Array]:
         image = working_image(image, self._full_camera, self._camera)
@@ -62,7 +70,9 @@ class Tracker:
         moved["pixel"], moved["warp"] = np.where(followed[:, None], pixels, expected), warps @ before["warp"]
         moved["age"] += 1
         kept, hidden = self._templates.fit(moved, pyramid[0], continued=True)
+        kept[kept] = self._mask.allows(moved["pixel"][kept])
         self._tracks, self._last_motion = moved[kept], motion
+        tracks.note_motion(self._tracks, np.linalg.norm(moved["pixel"] - before["pixel"], axis=1)[kept])
         self._lost = np.concatenate([self._lost, before[hidden & (before["age"] > 0)]])
         self._renew_outgrown(pyramid[0])
 
@@ -104,7 +114,8 @@ class Tracker:
         """Corners, strongest first. At half size, faint ground texture stands out from the sensor's noise."""
         found = cv2.goodFeaturesToTrack(pyramid[1], 0, 1e-4, 5, blockSize=7)
         corners = np.zeros((0, 2)) if found is None else 2.0 * found.reshape(-1, 2).astype(float)
-        return corners[tracks.inside(self._camera, corners)]
+        corners = corners[tracks.inside(self._camera, corners)]
+        return corners[self._mask.allows(corners)]
 
     def _find_lost(self, pyramid: list[Array], corners: Array) -> None:
         """Descriptors propose where a lost point is; its template has the last word."""
@@ -147,6 +158,7 @@ class Tracker:
         jacobian = self._camera.pixel_jacobian(points["ray"])
         points["whitening"] = np.linalg.inv(np.linalg.cholesky(covariance)) @ jacobian
         points["pixel"] = self._full_camera.project(points["ray"])
+        points["row"] = self._tracks["pixel"][:, 1] / self._camera.height - 0.5
         columns, rows = (self._tracks["pixel"] / 2).astype(int).T
         points["grey"] = pyramid[1][rows, columns]
         return points

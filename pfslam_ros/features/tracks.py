@@ -15,6 +15,7 @@ TRACK = np.dtype(
         ("ray", "f8", 3),
         ("covariance", "f8", (2, 2)),  # of the pixel
         ("least_misfit", "f8"),  # its best fit so far, which is the share of its contrast that is noise
+        ("moved", "f8", 2),  # pixels: the way that it has gone, and that the image has in the same frames
         ("slot", "i8"),  # of its template
         ("warp", "f8", (2, 2)),  # from the template to the image
         ("descriptor", "u1", 32),
@@ -28,6 +29,7 @@ _LEAST_CORRELATION = 0.75
 _MOST_ADDED_MISFIT = 0.03
 _LARGEST_SIGMA = 1.0  # pixels
 _MOST_STRETCH = 1.4
+_STEP_NOISE, _RIDING_SHARE = 0.08, 0.08
 
 
 def inside(camera: Camera, pixels: Array) -> Array:
@@ -80,6 +82,17 @@ class Templates:
             & np.isfinite(tracks["ray"]).all(axis=1)
         )
         return fits, in_view & ~correlated
+
+
+def note_motion(tracks: Array, steps: Array) -> None:
+    """Add a frame's steps, in pixels, unless they are mostly noise."""
+    if len(steps) and (typical := np.percentile(steps, 70)) > 3 * _STEP_NOISE:
+        tracks["moved"] += np.column_stack([np.maximum(steps - _STEP_NOISE, 0), np.full(len(steps), typical)])
+
+
+def rides_along(tracks: Array) -> Array:
+    """Which stay put while the image moves: the airframe, dirt on the lens, or the vehicle's shadow."""
+    return tracks["moved"][:, 0] < _RIDING_SHARE * tracks["moved"][:, 1]
 
 
 def outgrown(tracks: Array) -> Array:

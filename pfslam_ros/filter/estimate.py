@@ -54,6 +54,7 @@ def difference(state: NavState, origin: NavState) -> Array:
             state.v_world - origin.v_world,
             state.bias - origin.bias,
             [state.time_offset - origin.time_offset],
+            state.rig - origin.rig,
         ]
     )
 

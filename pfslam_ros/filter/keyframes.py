@@ -1,22 +1,23 @@
 """What the filter hands to the mapper. Poses are in the filter's own frame, `world`, which no correction moves."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
 from pfslam_ros.filter.estimate import Estimate
-from pfslam_ros.filter.navigation import POSITION, YAW
+from pfslam_ros.filter.navigation import POSITION, YAW, camera_pose, ray_rates
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion
 
-KEY_POINT = np.dtype([("id", "<u4"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3))])
+KEY_POINT = np.dtype([("id", "<u4"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("row", "<f4")])
 
 # Without a view for this long, a keyframe is made anyway.
 _LONGEST_INTERVAL_NS = 1_000_000_000
 # Over a longer break in tracking the IMU's motion says nothing of use.
-_LONGEST_MOTION_NS = 15_000_000_000
+_LONGEST_MOTION_NS = 30_000_000_000
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,7 @@ class Keyframe:
     run_ns: int  # when this run of the filter began
     estimate: Estimate
     tracking: bool  # if not, the estimate is that of a filter which is still starting
-    T_imu_cam: Pose  # from the camera at its exposure to the IMU at the stamp
-    mounting_sigmas: Array  # of that transform: radians, metres
+    T_imu_cam: Pose  # as calibrated
     scene_distance: float
     wander: Array
     T_map_world: Pose  # as the filter believes
@@ -40,7 +40,27 @@ class Keyframe:
 
     @property
     def T_world_cam(self) -> Pose:
-        return self.estimate.T_world_imu @ self.T_imu_cam
+        """At the exposure."""
+        return self.camera[0]
+
+    @cached_property
+    def camera(self) -> tuple[Pose, Array]:
+        return camera_pose(self.estimate.nav, self.T_imu_cam)
+
+    @property
+    def T_imu_exposure(self) -> Pose:
+        """From the camera at its exposure to the IMU at the stamp."""
+        return self.estimate.T_world_imu.inverse() @ self.T_world_cam
+
+    @property
+    def tilt_sigma(self) -> float:
+        """Of the camera."""
+        by_error = self.camera[1][:2]
+        return float(np.sqrt(((by_error @ self.estimate.covariance) * by_error).sum()))
+
+    def ray_rates(self, rays: Array) -> Array:
+        inverse_distance = 1 / self.scene_distance if self.scene_distance else 0.0
+        return ray_rates(self.estimate.nav, self.T_world_cam.R, rays, np.full(len(rays), inverse_distance))
 
     @property
     def variances(self) -> Array:
@@ -52,7 +72,7 @@ class Keyframe:
 def key_points(points: Array) -> Array:
     """From FEATURE rows."""
     rows = np.zeros(len(points), KEY_POINT)
-    for name in ("id", "ray", "whitening"):
+    for name in ("id", "ray", "whitening", "row"):
         rows[name] = points[name]
     return rows
 

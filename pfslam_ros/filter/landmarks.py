@@ -30,12 +30,10 @@ class Sightings:
     slots: Array  # rows of the landmark table
     rays: Array
     whitening: Array
+    rows: Array
 
     def __len__(self) -> int:
         return len(self.slots)
-
-    def __getitem__(self, which: Array) -> "Sightings":
-        return Sightings(self.slots[which], self.rays[which], self.whitening[which])
 
 
 def new_landmarks(points: Array, anchor: int, stamp_ns: int) -> Array:

@@ -9,6 +9,7 @@ from pfslam_ros.filter.navigation import POSITION, YAW
 from pfslam_ros.inertial.integrator import Motion
 
 _DEAD_RECKONING_SECONDS = 3.0
+_LARGEST_SIGMA = 1000.0  # metres
 
 
 class LastKnownPose:
@@ -30,7 +31,10 @@ class LastKnownPose:
         """Its uncertainty covers wherever the vehicle may have gone, since the last pose may already have been off."""
         reach = (float(np.linalg.norm(self._given.nav.v_world)) + 2.0) * self._seconds
         covariance = self._carried.covariance.copy()
-        covariance[POSITION, POSITION] = self._given.covariance[POSITION, POSITION] + reach**2 * np.eye(3)
+        # A hypothesis that had run away must not make every later start's covariance too large to compute with.
+        given = min(self._given.position_sigma, _LARGEST_SIGMA)
+        covariance[POSITION, POSITION] = (given**2 + reach**2) * np.eye(3)
+        covariance[YAW, YAW] = min(covariance[YAW, YAW], np.pi**2)
         covariance[YAW, YAW] += min(self._unmeasured_seconds, 2.0) ** 2
         return replace(self._carried, covariance=covariance)
 

@@ -7,6 +7,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.features.homography import find_outliers, fit_plane
+from pfslam_ros.features.movers import MoverWatch
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.navigation import camera_pose
 from pfslam_ros.filter.particles import Evidence, Particles
@@ -24,8 +25,11 @@ class Step:
     resampled: bool
     offered: int
     outliers: int
+    still_points: Array  # the frame's points, less the outliers and the tracks that every particle has refused
     finished_landmarks: Array
+    at_rest: bool
     scale_known: bool
+    scale_sigma: float  # as a share
     scene_distance: float  # typical of the best particle's landmarks; zero when it has none
 
 
@@ -43,7 +47,7 @@ class ParticleLoop:
         self._outlier_removal = outlier_removal
         self.weights = np.full(count, 1 / count)
         self.estimate = particles.estimate(self.weights)
-        self._last_points = first_points
+        self._last_points, self._movers = first_points, MoverWatch()
         particles.manage_landmarks(first_points[first_points["age"] > 0], self.best)
         self._scene = particles.scene(self.best)
 
@@ -69,8 +73,11 @@ class ParticleLoop:
             resampled=resampled,
             offered=evidence.offered,
             outliers=int(outliers.sum()),
+            still_points=points[~outliers & ~np.isin(points["id"], evidence.refused_ids)],
             finished_landmarks=finished,
+            at_rest=evidence.at_rest,
             scale_known=self.particles.scale_known,
+            scale_sigma=self.particles.scale_sigma,
             scene_distance=_typical_distance(self._scene[1]),
         )
 
@@ -80,12 +87,15 @@ class ParticleLoop:
         self.estimate, self._scene = self.particles.estimate(self.weights), self.particles.scene(self.best)
 
     def _find_outliers(self, points: Array, before: Estimate) -> Array:
-        outliers = np.zeros(len(points), bool)
-        if self._outlier_removal and (plane_before := fit_plane(*self._scene)).any():
-            T_world_before, _ = camera_pose(before.nav, self._T_imu_cam)
-            T_world_now, _ = camera_pose(self.particles.pose(self.best).nav, self._T_imu_cam)
+        if not self._outlier_removal:
+            return np.zeros(len(points), bool)
+        T_world_before, _ = camera_pose(before.nav, self._T_imu_cam)
+        T_world_now, _ = camera_pose(self.particles.pose(self.best).nav, self._T_imu_cam)
+        T_now_before = T_world_now.inverse() @ T_world_before
+        outliers = self._movers.moving(self._last_points, points, T_now_before.R, not self.particles.scale_known)
+        if (plane_before := fit_plane(*self._scene)).any():
             last, now = pair_ids(self._last_points, points)
-            T_now_before = T_world_now.inverse() @ T_world_before
+            last, now = last[~outliers[now]], now[~outliers[now]]
             outliers[now] = find_outliers(self._last_points["ray"][last], points[now], T_now_before, plane_before)
         return outliers
 

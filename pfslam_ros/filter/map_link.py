@@ -1,15 +1,12 @@
 """The filter's side of its link with the mapper: keyframes go out, and fixes come back."""
 
 from collections import deque
+from dataclasses import replace
 
-import numpy as np
-
-from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.keyframes import Keyframe, KeyframeChain, key_points
 from pfslam_ros.filter.loop import Step
-from pfslam_ros.filter.navigation import POSITION, ROTATION, camera_pose
 from pfslam_ros.filter.placement import Fix, Placement
 from pfslam_ros.filter.wander import Wander
 from pfslam_ros.geometry.pose import Pose
@@ -32,11 +29,14 @@ class MapLink:
     def add_view(self, view: View) -> None:
         self._views.append(view)
 
+    def has_view(self, image_ns: int) -> bool:
+        return any(view.stamp_ns == image_ns for view in self._views)
+
     def add_fix(self, fix: Fix) -> None:
         if fix.tracking:
             self.placement.offer(fix)
 
-    def follow(self, motion: Motion, points: Array, step: Step | None, tracking: bool) -> list[Keyframe]:
+    def follow(self, motion: Motion, step: Step | None, tracking: bool) -> list[Keyframe]:
         """Take each frame, and return the keyframes that are due."""
         self.run_ns = self.run_ns or motion[0].start_ns
         if step and tracking:
@@ -44,7 +44,7 @@ class MapLink:
         self._was_tracking = tracking
         if not self._makes_keyframes:
             return []
-        return self._chain.add(motion, self._as_keyframe(step, points, tracking) if step else None)
+        return self._chain.add(motion, self._as_keyframe(step, tracking) if step else None)
 
     def close(self) -> list[Keyframe]:
         """Hand over the frames since the last keyframe, for when no more may come."""
@@ -53,20 +53,17 @@ class MapLink:
     def in_map(self, estimate: Estimate) -> Estimate | None:
         return self.placement.in_map(estimate, self._wander.variances)
 
-    def _as_keyframe(self, step: Step, points: Array, tracking: bool) -> Keyframe:
+    def _as_keyframe(self, step: Step, tracking: bool) -> Keyframe:
         estimate = step.estimate
-        T_world_cam, jacobian = camera_pose(estimate.nav, self._T_imu_cam)
-        jacobian[:, : POSITION.stop] = 0.0
-        variances = ((jacobian @ estimate.covariance) * jacobian).sum(axis=1)
+        view = next((view for view in reversed(self._views) if view.stamp_ns == estimate.nav.shot.image_ns), None)
         return Keyframe(
             run_ns=self.run_ns,
             estimate=estimate,
             tracking=tracking,
-            T_imu_cam=estimate.T_world_imu.inverse() @ T_world_cam,
-            mounting_sigmas=np.sqrt([variances[ROTATION].mean(), variances[POSITION].mean()]),
+            T_imu_cam=self._T_imu_cam,
             scene_distance=step.scene_distance,
             wander=self._wander.variances,
             T_map_world=self.placement.T_map_world,
-            points=key_points(points),
-            view=next((view for view in reversed(self._views) if view.stamp_ns == estimate.stamp_ns), None),
+            points=key_points(step.still_points),
+            view=view and replace(view, stamp_ns=estimate.stamp_ns),
         )

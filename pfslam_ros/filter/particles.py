@@ -1,7 +1,9 @@
 """What the particle loop asks of a kind of particle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
+
+import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.estimate import Estimate
@@ -18,6 +20,8 @@ class Evidence:
     matches: Array  # how many each particle accepted
     offered: int  # the landmarks whose tracks were in the frame
     revisits: Array  # each particle's matches with landmarks that it had not seen for five seconds
+    at_rest: bool = False
+    refused_ids: Array = field(default_factory=lambda: np.zeros(0, int))  # tracks that all particles have given up
 
 
 class Particles(Protocol):
@@ -26,6 +30,10 @@ class Particles(Protocol):
     @property
     def scale_known(self) -> bool:
         """Whether the motion so far has settled the distance to the scene."""
+
+    @property
+    def scale_sigma(self) -> float:
+        """How well, as a share of it."""
 
     def propose(self, motion: Motion) -> None:
         """Move every particle to the end of the motion."""

@@ -20,11 +20,14 @@ from pfslam_ros.filter.particles import Particles
 from pfslam_ros.filter.placement import Fix
 from pfslam_ros.filter.starter import Starter
 from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.inertial.gimbal import as_if_rigid
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.joining import join
+from pfslam_ros.inertial.mending import mended_mounting
 
 _MOST_WAITING_MOTIONS = 3
 _MOST_WAITING_FRAMES = 200
+_MOST_SKIPPED_PIECES = 6
 _REMEMBERED_NS = 1_000_000_000
 # A saved map guides a start for this long.
 _GUIDED_NS = 4_000_000_000
@@ -42,17 +45,19 @@ class FrameResult:
     revisits: float = 0.0
     resampled: bool = False
     finished_landmarks: Array = field(default_factory=lambda: np.zeros(0, MAP_POINT))
+    at_rest: bool = False
     odometry: Estimate | None = None  # in the filter's own frame
     keyframes: list[Keyframe] = field(default_factory=list)
 
 
 class FilterStage:
     def __init__(self, settings: Settings, T_imu_cam: Pose) -> None:
-        self._settings, self._T_imu_cam = settings, T_imu_cam
+        self._settings, self._T_imu_cam = settings, mended_mounting(T_imu_cam, settings)
         self._frames: deque[FeatureFrame] = deque(maxlen=_MOST_WAITING_FRAMES)
         self._motions: deque[Motion] = deque()
         self._recent: Motion = ()
-        self.runs = self.frames_used = 0
+        self._skipped: Motion = ()
+        self.runs = self.frames_used = self.frames_skipped = 0
         self._in_saved_map = bool(settings.map)
         self.reset()
 
@@ -61,12 +66,14 @@ class FilterStage:
         self._rng = np.random.default_rng(self._settings.seed)
         self._loop: ParticleLoop | None = None
         self._monitor = HealthMonitor()
-        self._starter = Starter(self._settings, self._T_imu_cam, self._rng, from_the_beginning=not self._recent)
+        self._starter = Starter(
+            self._settings, self._T_imu_cam, self._rng, from_the_beginning=not self._recent, earlier=self._earlier
+        )
         self._memory: LastKnownPose | None = None
         self.map = MapLink(self._T_imu_cam, self._in_saved_map, self._settings.maps)
         self._guided_until_ns = 0
         self.health = Health.STARTING
-        self.restarts = 0
+        self.restarts = self._attempts = 0
         self.runs += 1
 
     def add_features(self, frame: FeatureFrame) -> list[FrameResult]:
@@ -75,8 +82,13 @@ class FilterStage:
         self._frames.append(frame)
         return self._step_where_possible()
 
-    def add_motion(self, motion: Motion) -> list[FrameResult]:
-        self._motions.append(motion)
+    def add_motion(self, motion: Motion, may_skip: bool = False) -> list[FrameResult]:
+        """A caller that is behind may have the frame at its end skipped. The motion itself is never lost."""
+        if self._skipped and self._skipped[-1].end_ns == motion[0].start_ns:
+            motion = self._skipped + motion
+        skips = may_skip and len(motion) < _MOST_SKIPPED_PIECES and not self.map.has_view(motion[-1].shot.image_ns)
+        self._skipped, self.frames_skipped = motion if skips else (), self.frames_skipped + skips
+        self._motions += [] if skips else [motion]
         return self._step_where_possible()
 
     def add_fix(self, fix: Fix) -> None:
@@ -92,9 +104,20 @@ class FilterStage:
         """The estimate in the filter's own frame at the end of that motion, if it follows on from what it has."""
         if self._loop is None or not self._gives_pose:
             return None
-        motion = sum(self._motions, ()) + since_last_cut
+        motion = sum(self._motions, ()) + self._skipped + since_last_cut
         estimate = self._loop.estimate
         return estimate.predicted(motion) if motion and motion[0].start_ns == estimate.stamp_ns else None
+
+    @property
+    def trusted_time_offset(self) -> float:
+        """The last one that the gyro or a tracking filter was sure of."""
+        return self._starter.timing.offset
+
+    @property
+    def time_offset(self) -> float:
+        """For the IMU stage, which cuts the motion by it."""
+        joint = self._loop and isinstance(self._loop.particles, JointParticles)
+        return self._loop.estimate.nav.time_offset if self._loop and joint else self.trusted_time_offset
 
     def particles(self, most: int) -> list[Estimate]:
         if self._loop is None or not self.map.placement.placed:
@@ -111,12 +134,12 @@ class FilterStage:
     def _step_where_possible(self) -> list[FrameResult]:
         results = []
         while self._motions:
-            end_ns = self._motions[0][-1].end_ns
-            while self._frames and self._frames[0].stamp_ns < end_ns:
+            image_ns = self._motions[0][-1].shot.image_ns
+            while self._frames and self._frames[0].stamp_ns < image_ns:
                 self._frames.popleft()
-            if not self._frames and len(self._motions) <= _MOST_WAITING_MOTIONS:
+            if image_ns and not self._frames and len(self._motions) <= _MOST_WAITING_MOTIONS:
                 break  # its frame may still be on the way
-            paired = bool(self._frames) and self._frames[0].stamp_ns == end_ns
+            paired = bool(self._frames) and self._frames[0].stamp_ns == image_ns
             self.frames_used += paired
             points = self._frames.popleft().points if paired else np.zeros(0, FEATURE)
             results.append(self._step(self._motions.popleft(), points))
@@ -125,18 +148,23 @@ class FilterStage:
     def _step(self, motion: Motion, points: Array) -> FrameResult:
         self._remember(motion)
         stamp_ns = motion[-1].end_ns
+        if self._starter.corrects_timing(motion[-1].shot, self.time_offset) and self._loop:
+            self._give_up()
+        if self._loop and not isinstance(self._loop.particles, JointParticles):
+            points = as_if_rigid(points, motion[-1].shot, self._T_imu_cam)
         step = self._run_loop(self._loop, motion, points) if self._loop else None
         if step is None:
-            self._start(self._starter.first(self._recent, points, self._earlier()), points)
+            self._start(self._starter.first(self._recent, points), points)
         if step is None or self._loop is None:
-            keyframes = self.map.follow(motion, points, None, False)
+            keyframes = self.map.follow(motion, None, False)
             return FrameResult(stamp_ns, self.health, features=len(points), keyframes=keyframes)
         counts = len(points), step.matches, step.outliers, len(self._loop.weights), step.revisits, step.resampled
-        keyframes = self.map.follow(motion, points, step, self._gives_pose)
-        result = FrameResult(stamp_ns, self.health, None, *counts, keyframes=keyframes)
+        keyframes = self.map.follow(motion, step, self._gives_pose)
+        result = FrameResult(stamp_ns, self.health, None, *counts, keyframes=keyframes, at_rest=step.at_rest)
         if not self._gives_pose:
             return result
         self._memory = LastKnownPose(step.estimate)
+        self._starter.keep_timing(step)
         estimate, landmarks = self.map.in_map(step.estimate), self._in_map(step.finished_landmarks)
         return replace(result, estimate=estimate, odometry=step.estimate, finished_landmarks=landmarks)
 
@@ -163,17 +191,20 @@ class FilterStage:
     def _run_loop(self, loop: ParticleLoop, motion: Motion, points: Array) -> Step | None:
         try:
             step = loop.step(motion, points)
+            if second := self._starter.second(step, motion, points, self._monitor.started):
+                loop, step = self._loop, _ = second
         except np.linalg.LinAlgError:
             self._give_up()
             return None
-        if second := self._starter.second(step, self._monitor.started, self._earlier()):
-            self._start(second, points)
-            return step
         self.health = self._monitor.judge(step, sum(piece.seconds for piece in motion))
-        if self.health is Health.LOST and self._settings.restart_when_lost:
+        if self.health.has_pose and not self._memory and isinstance(loop.particles, JointParticles):
+            loop.particles.move_origin()  # the first pose is the origin
+            loop.reweigh(np.zeros(len(loop.weights)))
+            step = replace(step, estimate=loop.estimate)
+        if self._monitor.beyond_repair and self._settings.restart_when_lost:
             self._give_up()
         elif self.health.has_pose and (successor := self._starter.successor(step, motion)):
-            self._loop = ParticleLoop(successor, self._T_imu_cam, self._rng, points, self._settings.outlier_removal)
+            self._loop = self._starter.loop_of(successor, points)
         return step
 
     def _remember(self, motion: Motion) -> None:
@@ -191,12 +222,13 @@ class FilterStage:
 
     def _give_up(self) -> None:
         self._loop, self.health = None, Health.LOST if self._memory else Health.STARTING
-        self.restarts += 1
+        self.restarts += self._memory is not None  # before the first pose, another try changes nothing for the user
+        self._attempts += 1
 
     def _start(self, particles: Particles | None, points: Array) -> None:
         if particles:
-            self._loop = ParticleLoop(particles, self._T_imu_cam, self._rng, points, self._settings.outlier_removal)
-            self._monitor, self.health = HealthMonitor(on_probation=self.restarts > 0), Health.STARTING
+            self._loop = self._starter.loop_of(particles, points)
+            self._monitor, self.health = HealthMonitor(on_probation=self._attempts > 0), Health.STARTING
 
     @property
     def _gives_pose(self) -> bool:

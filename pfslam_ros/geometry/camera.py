@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pfslam_ros import limits
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.geometry import lenses
@@ -29,6 +30,7 @@ class Camera:
     cy: float
     lens: str = RADIAL_TANGENTIAL
     distortion: tuple[float, ...] = ()
+    size_known: bool = True  # if not, the intrinsics are for whatever size the images have
 
     def __post_init__(self) -> None:
         if self.lens not in _COEFFICIENT_COUNT:
@@ -37,7 +39,7 @@ class Camera:
             raise PfslamError("the intrinsics hold a value that is not a finite number")
         if min(self.fx, self.fy) <= 0:
             raise PfslamError(f"the focal length is {self.fx:g} by {self.fy:g}, so the camera is not calibrated")
-        if min(self.width, self.height) <= 0:
+        if min(self.width, self.height) <= 0 or max(self.width, self.height) > limits.IMAGE_SIDE:
             raise PfslamError(f"the calibration is for an image of {self.width}x{self.height}")
         count = _COEFFICIENT_COUNT[self.lens]
         if any(self.distortion[count:]):

@@ -64,6 +64,12 @@ def heading_part(R: Array) -> Array:
     return exp(np.array([0.0, 0.0, heading_of(R)]))
 
 
+def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
+    """The R for which R @ from is nearest to `to`, over the rows of both."""
+    left, _, right = np.linalg.svd(to_vectors.T @ from_vectors)
+    return left * [1, 1, np.linalg.det(left @ right)] @ right
+
+
 def rotate(R: Array, vectors: Array) -> Array:
     """Apply a stack of matrices to a stack of vectors."""
     return (R @ vectors[..., None])[..., 0]

@@ -1,4 +1,4 @@
-"""The IMU stage: keeps recent samples and cuts them into preintegrated motion at image times."""
+"""Keeps recent samples and cuts them into preintegrated motion at image times."""
 
 from bisect import bisect_left, bisect_right
 from collections import deque
@@ -21,10 +21,11 @@ _LONGEST_PIECE_NS = 125_000_000
 _LONGEST_WAIT_NS = 2_000_000_000
 _MOST_WAITING_CUTS = 200
 # Densities are measured on a bench. Rotors shake an accelerometer far more than they do a gyro.
-_ROTOR_FACTOR = 5.0
+_ROTOR_FACTOR = 3.0
 # This many samples in a row from well before the newest mean that a recording has started again.
 _SAMPLES_TO_REWIND = 10
-_GAP_NS = 45_000_000
+_GAP_NS, _LEAP_NS = 45_000_000, 150_000_000
+_LARGEST_READING = 1e4
 # How fast gyro (rad/s²) and accelerometer (m/s³) readings may wander inside a gap.
 _WANDER = np.repeat([1.0, 4.0], 3)
 
@@ -40,16 +41,34 @@ class ImuIntegrator:
         self._waiting_cuts_ns: deque[int] = deque(maxlen=_MOST_WAITING_CUTS)
         self._last_cut_ns = 0
         self._far_behind = 0
+        self._leap: MotionSample | None = None
+        self.least_density = np.zeros(6)  # as measured in flight
+        self.just_accepted: list[MotionSample] = []
         self.samples = 0
         self.dropped = 0
         self.gaps = 0
 
     def add_sample(self, sample: MotionSample) -> list[Motion]:
-        """Return the motions that this sample completes."""
+        """Return the motions that this sample completes. A stamp that leaps ahead counts once the next one follows."""
+        self.just_accepted = []
+        if not (np.abs(sample.reading) < _LARGEST_READING).all():
+            self.dropped += 1
+            return []
+        leap, self._leap, motions = self._leap, None, []
+        if leap and 0 < sample.stamp_ns - leap.stamp_ns < _LONGEST_WAIT_NS:
+            motions = self._accept(leap)
+        elif leap:
+            self.dropped += 1
+        if self._stamps_ns and sample.stamp_ns - self._stamps_ns[-1] > _LEAP_NS:
+            self._leap = sample
+            return motions
+        return motions + self._accept(sample)
+
+    def _accept(self, sample: MotionSample) -> list[Motion]:
         behind_ns = self._stamps_ns[-1] - sample.stamp_ns if self._stamps_ns else -1
         self._far_behind = self._far_behind + 1 if behind_ns > _LONGEST_WAIT_NS else 0
         rewound = self._far_behind >= _SAMPLES_TO_REWIND
-        if (behind_ns >= 0 and not rewound) or not np.isfinite(sample.reading).all():
+        if behind_ns >= 0 and not rewound:
             self.dropped += 1
             return []
         if rewound:
@@ -64,6 +83,7 @@ class ImuIntegrator:
         self._stamps_ns.append(sample.stamp_ns)
         self._kept.append(sample)
         self.samples += 1
+        self.just_accepted.append(sample)
         motions = self._cut_where_possible()
         if sample.stamp_ns - self._last_cut_ns > _LONGEST_WAIT_NS:
             motions.append(self._cut(self._last_cut_ns + _LONGEST_PIECE_NS))
@@ -116,7 +136,8 @@ class ImuIntegrator:
         if isinstance(newest, WheelSample):
             return integrate_wheels(stamps_ns, readings, self._wheel_density)
         gap = np.where(spacing_ns > _GAP_NS, spacing_ns * 1e-9, 0.0)[:, None]
-        piece = preintegrate(stamps_ns, readings, np.hypot(self._density, _WANDER * gap**1.5), self._bias_walk)
+        density = np.hypot(np.maximum(self._density, self.least_density), _WANDER * gap**1.5)
+        piece = preintegrate(stamps_ns, readings, density, self._bias_walk)
         if newest.orientation is None:
             return piece
         back_to_the_cut = exp(newest.gyro * (end_ns - newest.stamp_ns) * 1e-9)

@@ -6,6 +6,9 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.geometry.rotations import exp, rotate, skew
+from pfslam_ros.inertial.shot import Shot
+
+_NO_SHOT = Shot()
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Preintegrated:
     end_gyro: Array  # rad/s at the end
     end_orientation: Array = field(default_factory=lambda: np.zeros((3, 3)))  # the IMU's own R_world_end, or zeros
     wheels: bool = False  # then delta_p is the whole displacement, and delta_v the velocity at the end
+    shot: Shot = _NO_SHOT  # of the last piece before an image
 
     @property
     def seconds(self) -> float:

@@ -34,7 +34,29 @@ class WheelSample:
         return np.array([self.turn_rate, self.speed])
 
 
+@dataclass(frozen=True)
+class GimbalSample:
+    stamp_ns: int
+    R_parent_cam: Array
+    absolute: bool = False  # the parent is the world of the IMU's own orientation, not the IMU
+
+
+@dataclass(frozen=True)
+class HeightSample:
+    stamp_ns: int
+    metres: float  # above any level that drifts only slowly
+
+
+@dataclass(frozen=True)
+class RangeSample:
+    stamp_ns: int
+    metres: float
+    beam_imu: Array | None = None  # a unit vector; None for the IMU's axis that is nearest to down
+
+
 MotionSample = ImuSample | WheelSample
+AidSample = GimbalSample | HeightSample | RangeSample
+Sample = MotionSample | AidSample
 
 
 @dataclass(frozen=True)
@@ -45,3 +67,4 @@ class ImuNoise:
     gyroscope_random_walk: float = 2e-5  # rad/s²/√Hz
     accelerometer_noise_density: float = 2.5e-3  # m/s²/√Hz
     accelerometer_random_walk: float = 1.5e-3  # m/s³/√Hz
+    stated: bool = False  # by a calibration; if not, the white noise is also measured in flight

@@ -5,10 +5,11 @@ from typing import Any
 import gtsam
 import numpy as np
 from gtsam import noiseModel
-from gtsam.symbol_shorthand import B, C, L, V, X
+from gtsam.symbol_shorthand import B, C, K, L, V, X
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.filter.navigation import JITTER, MOUNTING, TIME_OFFSET, jitter_sigmas
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import log, skew
 from pfslam_ros.inertial.joining import JoinedMotion
@@ -17,7 +18,8 @@ from pfslam_ros.inertial.samples import GRAVITY_WORLD
 _CAUCHY = noiseModel.mEstimator.Cauchy.Create(2.5)
 _HUBER = noiseModel.mEstimator.Huber.Create(5.0)
 _UNIT_PLANE = gtsam.Cal3_S2()
-_LEAST_MOUNTING_SIGMA = 1e-5
+RIG_KEY = K(0)
+_RIG_SIGMAS, _RIGID = np.full(4, 0.02), 2e-5
 _BIAS_SIGMAS = np.repeat([0.1, 0.2], 3)
 
 
@@ -46,9 +48,33 @@ def projections(node: int, sightings: Array) -> list[Any]:
     ]
 
 
+def rig_of(keyframe: Keyframe) -> Array:
+    """The mounting's error and the time offset, which all keyframes share, as the filter had them at this one."""
+    return np.r_[keyframe.estimate.nav.part(MOUNTING), keyframe.estimate.nav.time_offset]
+
+
+def rig_prior(rig: Array) -> Any:
+    return gtsam.PriorFactorVector(RIG_KEY, rig, noiseModel.Diagonal.Sigmas(_RIG_SIGMAS))
+
+
 def mounting(node: int, keyframe: Keyframe) -> Any:
-    sigmas = np.repeat(keyframe.mounting_sigmas + _LEAST_MOUNTING_SIGMA, 3)
-    return gtsam.BetweenFactorPose3(X(node), C(node), to_pose3(keyframe.T_imu_cam), noiseModel.Diagonal.Sigmas(sigmas))
+    """Ties the camera to the IMU, to first order about the filter's estimate of the rig."""
+    nav, T_imu_cam, keys = keyframe.estimate.nav, keyframe.T_imu_exposure, [X(node), C(node), RIG_KEY]
+    R_world_cam, by_error = keyframe.T_world_cam.R, keyframe.camera[1]
+    by_rig = np.kron(np.eye(2), R_world_cam.T) @ by_error[:, np.r_[MOUNTING, TIME_OFFSET]]
+    held = rig_of(keyframe) + nav.part(JITTER)
+
+    def error(_: Any, values: gtsam.Values, jacobians: Any) -> Array:
+        T_cam_imu = values.atPose3(keys[1]).between(values.atPose3(keys[0]))
+        miss = from_pose3(T_cam_imu) @ T_imu_cam
+        if jacobians is not None:
+            jacobians[0], jacobians[1], jacobians[2] = -T_cam_imu.AdjointMap(), np.eye(6), -by_rig
+        return -np.r_[log(miss.R), miss.p] - by_rig @ (values.atVector(RIG_KEY) - held)
+
+    spread = by_rig * jitter_sigmas(nav.time_offset, nav.shot)
+    return gtsam.CustomFactor(
+        noiseModel.Gaussian.Covariance(spread @ spread.T + _RIGID**2 * np.eye(6), False), keys, error
+    )
 
 
 def inertial_misfit(

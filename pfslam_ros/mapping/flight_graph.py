@@ -8,7 +8,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.keyframes import KEY_POINT, Keyframe
-from pfslam_ros.filter.navigation import NavState
+from pfslam_ros.filter.navigation import READOUT, NavState
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp, heading_of
 from pfslam_ros.inertial.joining import JoinedMotion, join
@@ -46,6 +46,7 @@ class FlightGraph:
         self.map = world_map
         self.saved_landmarks = len(world_map.positions)  # these and their places never move
         self.nodes: list[Node] = []
+        self.readout = 0.0  # the filter's latest estimate serves for all keyframes
         self._landmark_count = self.saved_landmarks
         self._last_points = np.zeros(0, KEY_POINT)
 
@@ -54,7 +55,11 @@ class FlightGraph:
         linked = bool(last and keyframe.motion and keyframe.motion[0].start_ns == last.keyframe.stamp_ns)
         sightings = np.zeros(len(keyframe.points), SIGHTING)
         sightings["ray"], sightings["whitening"] = keyframe.points["ray"], keyframe.points["whitening"]
-        sightings["landmark"] = -1
+        sightings["landmark"], sightings["rolling"] = (
+            -1,
+            keyframe.ray_rates(sightings["ray"]) * keyframe.points["row"][:, None],
+        )
+        self.readout = float(keyframe.estimate.nav.part(READOUT))
         if last and linked:
             before, now = pair_ids(self._last_points, keyframe.points)
             sightings["landmark"][now] = last.sightings["landmark"][before]
@@ -91,7 +96,7 @@ class FlightGraph:
         """The flight's own landmarks, from the present poses of the keyframes from `first` on."""
         nodes = self.nodes[first:]
         cameras, distances = [node.T_map_cam for node in nodes], [node.scene_distance for node in nodes]
-        return triangulate(cameras, [node.sightings for node in nodes], distances)
+        return triangulate(cameras, [node.sightings for node in nodes], distances, self.readout)
 
     def update_map(self, first: int = 0) -> None:
         """After the keyframes from `first` on have moved."""
@@ -112,5 +117,5 @@ class FlightGraph:
         """Give a position to the landmarks whose tracks have just ended."""
         recent = self.nodes[-_TRIANGULATED_FROM:]
         seen = [node.sightings[np.isin(node.sightings["landmark"], landmarks)] for node in recent]
-        points = triangulate([node.T_map_cam for node in recent], seen)
+        points = triangulate([node.T_map_cam for node in recent], seen, readout=self.readout)
         self.map.positions[points.landmarks[points.sound]] = points.positions[points.sound]

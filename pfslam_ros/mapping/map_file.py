@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pfslam_ros import limits
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.features.views import View, view_camera
@@ -14,7 +15,6 @@ from pfslam_ros.mapping.places import Map, Place
 from pfslam_ros.text_files import write_atomically
 
 MAP_FILE = "map.pfmap"
-LARGEST_MAP_BYTES = 2**32
 
 # These layouts are version 1. A change to any of them needs a new version, and a reader for this one.
 _MAGIC, _VERSION = b"PFSLAMAP", 1
@@ -58,6 +58,8 @@ def save_map(path: Path, world_map: Map) -> None:
     positions, closures = world_map.positions[used].astype("<f8"), world_map.closures.astype(_CLOSURE)
     tables = np.array(places, _PLACE), sightings, positions, closures, pictures
     body = b"".join(table.tobytes() for table in tables)
+    if len(body) > limits.MAP_BYTES - _HEADER.itemsize:
+        raise PfslamError(f"cannot write {path}: the map is above the limit of {limits.MAP_BYTES >> 30} GiB")
     header = np.array((_MAGIC, _VERSION, zlib.crc32(body), [len(table) for table in tables]), _HEADER)
     write_atomically(path, header.tobytes() + body)
 
@@ -85,8 +87,8 @@ def _read_tables(path: Path) -> list[Array]:
         sizes = [rows * row.itemsize for rows, row in zip(header["rows"].tolist(), _TABLES, strict=True)]
         if size != (whole := _HEADER.itemsize + sum(sizes)):
             raise PfslamError(f"it is {'cut short' if size < whole else 'damaged'}: {size} bytes, not {whole}")
-        if size > LARGEST_MAP_BYTES:
-            raise PfslamError(f"it is larger than {LARGEST_MAP_BYTES >> 30} GiB")
+        if size > limits.MAP_BYTES:
+            raise PfslamError(f"it is above the limit of {limits.MAP_BYTES >> 30} GiB")
         body = file.read()
     if zlib.crc32(body) != header["checksum"]:
         raise PfslamError("it is damaged: the checksum does not match")

@@ -8,12 +8,21 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
 from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import unit
 from pfslam_ros.mapping.appearance import Appearance, describe_view
 
-# A landmark as one camera saw it. `landmark` is a row of the map's positions.
-SIGHTING = np.dtype([("landmark", "<i8"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3))])
+# A landmark as one camera saw it. `landmark` is a row of the map's positions. `rolling` is how far a rolling
+# shutter has moved the ray, for each second of its readout.
+SIGHTING = np.dtype([("landmark", "<i8"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("rolling", "<f8", 3)])
 # The stamps and camera positions of a keyframe and of the place that it saw again.
 CLOSURE = np.dtype([("stamp_ns", "<i8"), ("place_stamp_ns", "<i8"), ("p_map_cam", "<f8", 3), ("p_map_place", "<f8", 3)])
+
+
+def unrolled(sightings: Array, readout: float) -> Array:
+    """As a global shutter would have seen them."""
+    straight = sightings.copy()
+    straight["ray"] = unit(sightings["ray"] - readout * sightings["rolling"])
+    return straight
 
 
 @dataclass(eq=False)

@@ -11,11 +11,12 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.features import tracks
 from pfslam_ros.features.views import View
 from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.filter.navigation import READOUT
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import unit
 from pfslam_ros.mapping.appearance import Appearance, AppearanceIndex, describe_view, find_homography
 from pfslam_ros.mapping.matching import FEWEST_MATCHES, is_distinct, match_patches
-from pfslam_ros.mapping.places import SIGHTING, Map, Place
+from pfslam_ros.mapping.places import SIGHTING, Map, Place, unrolled
 from pfslam_ros.mapping.resection import resect
 
 _LEAST_FOUND_SHARE = 0.3  # of the landmarks that should be in view
@@ -117,10 +118,18 @@ class Recogniser:
         matches = match_patches(place.view, old_rays, query.image, query.view.camera, homography)
         if matches is None or len(matches.found) < max(FEWEST_MATCHES, _LEAST_FOUND_SHARE * matches.tried):
             return None
-        keyframe = query.keyframe
-        rays, positions = matches.rays, self._map.positions[landmarks[matches.found]]
-        tilt_variance = np.trace(keyframe.estimate.covariance[:2, :2]) + keyframe.mounting_sigmas[0] ** 2
-        tilt_sigma = np.sqrt(tilt_variance + _MAP_TILT_SIGMA**2) if keyframe.tracking else _STARTING_TILT_SIGMA
+        keyframe, positions = query.keyframe, self._map.positions[landmarks[matches.found]]
+        sightings, camera = np.zeros(len(matches.found), SIGHTING), query.view.camera
+        sightings["landmark"], sightings["ray"], sightings["whitening"] = (
+            landmarks[matches.found],
+            matches.rays,
+            matches.whitening,
+        )
+        sightings["rolling"] = keyframe.ray_rates(matches.rays) * (
+            camera.project(matches.rays)[:, 1:] / camera.height - 0.5
+        )
+        rays = unrolled(sightings, float(keyframe.estimate.nav.part(READOUT)))["ray"]
+        tilt_sigma = np.hypot(keyframe.tilt_sigma, _MAP_TILT_SIGMA) if keyframe.tracking else _STARTING_TILT_SIGMA
         try:
             pose = resect(rays, positions, keyframe.T_world_cam.R, tilt_sigma)
         except np.linalg.LinAlgError:
@@ -130,11 +139,8 @@ class Recogniser:
             return None
         if not is_distinct(matches, inliers):
             return None
-        sightings = np.zeros(inliers.sum(), SIGHTING)
-        sightings["landmark"], sightings["ray"] = landmarks[matches.found[inliers]], rays[inliers]
-        sightings["whitening"] = matches.whitening[inliers]
         distance = float(np.median(np.linalg.norm(positions[inliers] - pose.T_map_cam.p, axis=1)))
-        return Revisit(place, pose.T_map_cam, pose.variances, sightings, distance)
+        return Revisit(place, pose.T_map_cam, pose.variances, sightings[inliers], distance)
 
 
 def _project(view: View, T_map_cam: Pose, positions: Array) -> tuple[Array, Array]:

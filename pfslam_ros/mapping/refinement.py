@@ -9,8 +9,10 @@ from gtsam.symbol_shorthand import B, C, L, V, X
 from pfslam_ros.arrays import Array
 from pfslam_ros.mapping import factors
 from pfslam_ros.mapping.flight_graph import FlightGraph, Node
+from pfslam_ros.mapping.places import unrolled
 
-_LARGEST_MISS = 0.02  # radians; a landmark that fits worse before the adjustment is not a still point
+# A landmark that fits much worse than the rest before the adjustment is not a still point. Misses are in radians.
+_SMALL_MISS, _LARGEST_MISS, _TIMES_TYPICAL = 0.003, 0.02, 15.0
 _LANDMARKS_A_KEYFRAME, _LANDMARKS_A_REVISIT = 24, 10
 _TOLERANCE, _LAMBDA = 0.02, 1e-5
 _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
@@ -43,9 +45,11 @@ def refine(flight: FlightGraph, iterations: int) -> bool:
 
 def _add_motion(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
     nodes = flight.nodes
+    values.insert(factors.RIG_KEY, factors.rig_of(nodes[-1].keyframe))
+    graph.add(factors.rig_prior(factors.rig_of(nodes[-1].keyframe)))
     for number, node in enumerate(nodes):
         values.insert(X(number), factors.to_pose3(node.T_map_imu))
-        values.insert(C(number), factors.to_pose3(node.T_map_imu @ node.keyframe.T_imu_cam))
+        values.insert(C(number), factors.to_pose3(node.T_map_cam))
         values.insert(V(number), node.nav.v_world)
         values.insert(B(number), node.nav.bias)
         terms = [factors.mounting(number, node.keyframe)]
@@ -63,7 +67,10 @@ def _add_motion(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: 
 def _add_landmarks(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
     nodes, saved = flight.nodes, flight.saved_landmarks
     points = flight.triangulated()
-    fits = points.misses < _LARGEST_MISS
+    typical_miss = (
+        np.median(points.misses[points.misses < _LARGEST_MISS]) if (points.misses < _LARGEST_MISS).any() else 0.0
+    )
+    fits = points.misses < max(_TIMES_TYPICAL * typical_miss, _SMALL_MISS)
     positions, usable = flight.map.positions.copy(), np.zeros(len(flight.map.positions), bool)
     positions[points.landmarks[fits]], usable[points.landmarks[fits]], usable[:saved] = (
         points.positions[fits],
@@ -80,7 +87,9 @@ def _add_landmarks(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, value
     for landmark in points.landmarks[chosen[points.landmarks] & ~points.has_parallax].tolist():
         graph.add(factors.landmark_prior(landmark, positions[landmark], 10 * typical))
     for number, (node, revisit) in enumerate(zip(nodes, revisits, strict=True)):
-        sightings = np.concatenate([node.sightings[chosen[node.sightings["landmark"]]], revisit])
+        sightings = unrolled(
+            np.concatenate([node.sightings[chosen[node.sightings["landmark"]]], revisit]), flight.readout
+        )
         for term in factors.projections(number, sightings[sightings["ray"][:, 2] > _WIDEST_RAY]):
             graph.add(term)
 

@@ -48,7 +48,7 @@ class MapperStage:
         self._T_map_world, self._last_closing = Pose.identity(), 0
         self._last_confirmed: tuple[Fix, Place] | None = None
         self._unconfirmed: tuple[Fix, Node, Revisit] | None = None
-        self._refine_at = _FIRST_REFINEMENT
+        self._refine_at, self._refined_to = _FIRST_REFINEMENT, 0
         if saved and saved.places:
             self._recogniser.index()
 
@@ -79,8 +79,10 @@ class MapperStage:
         return fixes
 
     def refine_if_due(self) -> list[Fix]:
-        if len(self.flight.nodes) < self._refine_at or not self.placed:
+        """Without a new revisit it would do no better than the filter, which has seen every frame."""
+        if len(self.flight.nodes) < self._refine_at or self._last_closing <= self._refined_to:
             return []
+        self._refined_to = len(self.flight.nodes) - 1
         self._refine_at = int(_REFINE_GROWTH * len(self.flight.nodes))
         return self._run_refinement(_LIVE_ITERATIONS)
 
@@ -243,7 +245,7 @@ def _is_saved(place: Place) -> bool:
 def _fix(
     keyframe: Keyframe, T_map_cam: Pose, variances: Array, map_variances: Array, depths: Array | None = None
 ) -> Fix:
-    T_map_imu, T_world_imu = T_map_cam @ keyframe.T_imu_cam.inverse(), keyframe.estimate.T_world_imu
+    T_map_imu, T_world_imu = T_map_cam @ keyframe.T_imu_exposure.inverse(), keyframe.estimate.T_world_imu
     R_map_world = heading_part(T_map_imu.R @ T_world_imu.R.T)
     return Fix(
         run_ns=keyframe.run_ns,

@@ -25,11 +25,20 @@ class Points:
         return self.has_parallax & (self.misses < _LARGEST_MISS)
 
 
-def triangulate(cameras: Sequence[Pose], sightings: Sequence[Array], distances: Sequence[float] = ()) -> Points:
+def triangulate(
+    cameras: Sequence[Pose], sightings: Sequence[Array], distances: Sequence[float] = (), readout: float = 0.0
+) -> Points:
     """Each camera has its SIGHTING rows. A landmark without parallax is put at the cameras' `distances`."""
     counts = [len(seen) for seen in sightings]
     landmarks, index = np.unique(np.concatenate([seen["landmark"] for seen in sightings]), return_inverse=True)
-    rays = np.vstack([seen["ray"] @ camera.R.T for camera, seen in zip(cameras, sightings, strict=True)])
+    rays = unit(
+        np.vstack(
+            [
+                (seen["ray"] - readout * seen["rolling"]) @ camera.R.T
+                for camera, seen in zip(cameras, sightings, strict=True)
+            ]
+        )
+    )
     origins = np.repeat([camera.p for camera in cameras], counts, axis=0)
     times_seen = np.bincount(index, minlength=len(landmarks))
 

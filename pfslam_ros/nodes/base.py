@@ -1,5 +1,6 @@
 """What the nodes share: parameters, diagnostics, and a clean start and end."""
 
+import re
 import signal
 import sys
 import time
@@ -14,13 +15,24 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from pfslam_ros.checks.finding import Finding
 from pfslam_ros.config import Settings, describe_settings, given_values, make_settings
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.recordings.rigs import with_rig
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+FINDING_PREFIX = "finding_"
 _LONGEST_LINGER = 10.0  # seconds
 # Level, message and counters.
 Status = tuple[bytes, str, Mapping[str, Any]]
+
+
+def judged(findings: list[Finding], all_is_well: str, counters: Mapping[str, Any]) -> Status:
+    """Findings also go among the counters, by their kind, for programs."""
+    if not findings:
+        return OK, all_is_well, counters
+    named = {f"{FINDING_PREFIX}{finding.kind}": finding for finding in findings}
+    return ERROR if any(one.fatal for one in findings) else WARN, " ".join(map(str, findings)), {**counters, **named}
 
 
 class PfslamNode(Node):
@@ -67,12 +79,12 @@ class PfslamNode(Node):
             name: self._declare(name, defaults[name], info.description, info.allowed)
             for name, info in describe_settings().items()
         }
-        return make_settings(values)
+        return with_rig(make_settings(values))
 
     def publish_status(self) -> None:
         level, message, counters = self.status()
-        if message != self._last_message:
-            self._last_message = message
+        if (gist := re.sub(r"\d", "", message)) != self._last_message:  # a figure that changes is no news
+            self._last_message = gist
             if level == OK:  # rclpy ties each call site to one severity
                 self.get_logger().info(message)
             else:

@@ -14,10 +14,12 @@ from pfslam_ros.features.frame import FEATURE, VECTOR_BYTES, FeatureFrame, featu
 from pfslam_ros.filter.landmarks import position_sigmas
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.preintegration import Preintegrated
+from pfslam_ros.inertial.shot import Shot
 from pfslam_ros.nodes.conversions import header
 from pfslam_ros.recordings.messages import stamp_of
 
 FEATURES_TOPIC, MOTION_TOPIC, LIVE_MOTION_TOPIC = "features", "preintegrated", "preintegrated_live"
+TIME_OFFSET_TOPIC = "time_offset"
 QUEUE_DEPTH = 200
 
 _UNEXPECTED = "a message from another node does not have the expected fields"
@@ -34,8 +36,19 @@ _MOTION_ARRAYS = [
     ("end_orientation", "<f8", (3, 3)),
     ("wheels", "u1", ()),
 ]
+_SHOT_ARRAYS = [
+    *[(name, "<f8", ()) for name in ("applied_offset", "stamp_sigma", "gimbal_sigma")],
+    *[
+        (name, "<f8", (size,))
+        for name, size in (("found_offset", 2), ("camera_rate", 3), ("barometer", 2), ("range", 4))
+    ],
+    ("R_imu_cam", "<f8", (3, 3)),
+    ("imu_still", "u1", ()),
+]
 # PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
-PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS])
+_SHOT_FIELDS = [("image", "<u4", (2,)), *_SHOT_ARRAYS]
+SHOT = np.dtype(_SHOT_FIELDS)
+PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_SHOT_FIELDS])
 _POSITION = np.dtype([(name, "<f4") for name in "xyz"])
 _LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "sigma")])
 
@@ -46,7 +59,14 @@ def features_to_cloud(frame: FeatureFrame, camera_frame: str) -> PointCloud2:
 
 def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
     row = FEATURE if cloud.point_step == FEATURE.itemsize else feature_row(VECTOR_BYTES)
-    return FeatureFrame(stamp_of(cloud), _from_cloud(cloud, row))
+    points = _from_cloud(cloud, row)
+    lengths, precisions = (
+        np.linalg.norm(points["ray"], axis=1),
+        np.linalg.norm(np.cross(*points["whitening"].transpose(1, 0, 2)), axis=1),
+    )
+    if (np.abs(lengths - 1) > 1e-6).any() or (precisions < 1e-6).any() or len(np.unique(points["id"])) < len(points):
+        raise PfslamError("a features message holds rays that are not unit vectors, have no precision, or share an id")
+    return FeatureFrame(stamp_of(cloud), points)
 
 
 def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
@@ -58,11 +78,16 @@ def motion_from_cloud(cloud: PointCloud2) -> Motion:
 
 
 def motion_table(motion: Motion) -> Array:
-    rows = [
-        (*time_pairs([piece.start_ns, piece.end_ns]), *(getattr(piece, name) for name, *_ in _MOTION_ARRAYS))
-        for piece in motion
-    ]
-    return np.array(rows, PIECE)
+    table = np.zeros(len(motion), PIECE)
+    table["start"], table["end"] = (
+        time_pairs([one.start_ns for one in motion]),
+        time_pairs([one.end_ns for one in motion]),
+    )
+    for row, piece in zip(table, motion, strict=True):
+        for name, *_ in _MOTION_ARRAYS:
+            row[name] = getattr(piece, name)
+        fill_shot(row, piece.shot)
+    return table
 
 
 def motion_of(table: Array) -> Motion:
@@ -70,6 +95,7 @@ def motion_of(table: Array) -> Motion:
         Preintegrated(
             start_ns=nanoseconds(row["start"]),
             end_ns=nanoseconds(row["end"]),
+            shot=shot_of(row),
             **{name: row[name] for name, *_ in _MOTION_ARRAYS},
         )
         for row in table
@@ -77,6 +103,16 @@ def motion_of(table: Array) -> Motion:
     if not motion or any(piece.seconds <= 0 for piece in motion):
         raise PfslamError("a motion message covers no time")
     return motion
+
+
+def fill_shot(row: Any, shot: Shot) -> None:
+    row["image"] = divmod(shot.image_ns, 10**9)
+    for name, *_ in _SHOT_ARRAYS:
+        row[name] = getattr(shot, name)
+
+
+def shot_of(row: Any) -> Shot:
+    return Shot(nanoseconds(row["image"]), **{name: row[name] for name, *_ in _SHOT_ARRAYS})
 
 
 def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:

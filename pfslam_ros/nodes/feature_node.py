@@ -1,28 +1,35 @@
 """The feature node: images in, tracked points out."""
 
+import time
+from pathlib import Path
 from typing import Any
 
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.checks.camera import intrinsics_findings
+from pfslam_ros.checks.finding import Finding
+from pfslam_ros.checks.in_flight import ImageWatch, Watch
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.detector import make_detector
 from pfslam_ros.features.drawing import draw_tracks
 from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.stage import FeatureStage
 from pfslam_ros.features.warm_up import warm_up
+from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.nodes import clouds, map_messages
-from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
+from pfslam_ros.nodes.base import ERROR, WARN, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.bridge import grey_image
 from pfslam_ros.nodes.conversions import image_message
 from pfslam_ros.nodes.sensor_input import SensorInput
-from pfslam_ros.recordings.calibration import load_calibration
-from pfslam_ros.recordings.images import EncodedImage
+from pfslam_ros.recordings.calibration import fit_to_image
+from pfslam_ros.recordings.images import EncodedImage, read_picture
 from pfslam_ros.recordings.messages import camera_from_info, frame_of, stamp_of
+from pfslam_ros.recordings.rigs import camera_info_size_is_wrong, given_calibration
 from pfslam_ros.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 
 # A node that falls behind drops old images rather than grow late.
-_IMAGE_QUEUE = 5
+_IMAGE_QUEUE = 3
 
 
 class FeatureNode(PfslamNode):
@@ -32,19 +39,24 @@ class FeatureNode(PfslamNode):
         self._settings = settings
         if settings.detector != "patches":
             make_detector(settings.detector, settings.max_features)  # one that is missing is refused now, not in flight
-        self._camera = load_calibration(settings.calibration).camera
+        if settings.mask:
+            read_picture(Path(settings.mask), "mask")
+        self._calibrated = given_calibration(settings).camera
         warm_up(self.get_logger().info)
-        self._stage = FeatureStage(self._camera, settings) if self._camera else None
+        self._stage: FeatureStage | None = None
+        self._fitted: tuple[Camera, tuple[int, ...]] | None = None  # what the stage was made for
         self._last_frame: FeatureFrame | None = None
         self._early_image: Any = None  # its CameraInfo may be just behind it
-        self._error = ""
+        self._size_is_right, self._error = not camera_info_size_is_wrong(settings), ""
+        self._camera_findings: list[Finding] = []
+        self._watch, self._image_watch = Watch(), ImageWatch()
         self._counts = {"images": 0, "images_skipped": 0, "features": 0}
 
         self._features = self.create_publisher(PointCloud2, clouds.FEATURES_TOPIC, clouds.QUEUE_DEPTH)
         self._views = self.create_publisher(PointCloud2, map_messages.VIEWS_TOPIC, clouds.QUEUE_DEPTH)
         self._debug_image = self.create_publisher(Image, "debug_image", 1)
         self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image)
-        if self._camera is None:
+        if self._calibrated is None:
             self._infos = SensorInput(
                 self, CAMERA_INFO_ROLE, settings.camera_info_topic, 1, self._on_info, self._images
             )
@@ -54,35 +66,43 @@ class FeatureNode(PfslamNode):
             return WARN, problem, self._counts
         if self._error:
             return ERROR, self._error, self._counts
-        if self._stage is None:
+        if self._calibrated is None:
             return ERROR, f"no camera intrinsics: {self._infos.problem()}; or give a calibration file", self._counts
-        return OK, f"tracking {self._images.topic}", self._counts
+        findings = [*self._camera_findings, *self._images.findings, *self._watch.standing(self._image_watch.findings())]
+        return judged(findings, f"tracking {self._images.topic}", self._counts)
 
     def _on_info(self, message: CameraInfo) -> None:
         try:
-            camera = camera_from_info(message, self._infos.topic)
-            if camera != self._camera:
-                next_id = self._stage.front_end.next_id if self._stage else 0
-                self._camera, self._stage = camera, FeatureStage(camera, self._settings, next_id)
+            self._calibrated = camera_from_info(message, self._infos.topic, self._size_is_right)
         except PfslamError as error:
             self._error = str(error)
-        if self._stage and self._early_image:
+        if self._calibrated and self._early_image:
             image, self._early_image = self._early_image, None
-            self._track(self._stage, image)
+            self._track(self._calibrated, image)
 
     def _on_image(self, message: Any) -> None:
         self._counts["images"] += 1
-        if self._stage:
-            self._track(self._stage, message)
+        if self._calibrated:
+            self._track(self._calibrated, message)
         else:
             self._counts["images_skipped"] += self._early_image is not None
             self._early_image = message
 
-    def _track(self, stage: FeatureStage, message: Any) -> None:
-        if not stage.wants(stamp_of(message)):
+    def _stage_for(self, calibrated: Camera, image: Array) -> FeatureStage:
+        if self._stage is None or self._fitted != (calibrated, image.shape):
+            camera, note = fit_to_image(calibrated, image)
+            # The filter may still know the tracks of an earlier stage, or of this node before it was started again.
+            self._stage = FeatureStage(camera, self._settings, first_id=time.time_ns() // 10**6 % 2**31)
+            self._fitted = calibrated, image.shape
+            self._camera_findings = intrinsics_findings(camera) + ([Finding("size", note)] if note else [])
+        return self._stage
+
+    def _track(self, calibrated: Camera, message: Any) -> None:
+        if self._stage and not self._stage.wants(stamp_of(message)):
             return
         try:
             image = grey_image(message)
+            stage = self._stage_for(calibrated, image)
             frame = stage.track(stamp_of(message), image)
         except PfslamError as error:
             self._counts["images_skipped"] += 1
@@ -92,9 +112,11 @@ class FeatureNode(PfslamNode):
         if self._settings.maps and (view := stage.views.view_of(frame, image)):
             self._views.publish(map_messages.view_to_cloud(view, frame_of(message)))
         self._features.publish(clouds.features_to_cloud(frame, frame_of(message)))
+        self._image_watch.add(image, frame)
         if self._debug_image.get_subscription_count():
             self._show(image, frame, frame_of(message))
         self._last_frame, self._error, self._counts["features"] = frame, "", len(frame.points)
+        self._counts["images_frozen"] = stage.frozen
 
     def _show(self, image: Array, frame: FeatureFrame, camera_frame: str) -> None:
         height, width = image.shape

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Bool
+from std_msgs.msg import Bool, Float64
 from std_srvs.srv import Trigger
 
 from pfslam_ros.errors import PfslamError
@@ -20,18 +20,20 @@ from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.displays import Displays
 from pfslam_ros.nodes.pose_outputs import FrameNames, PoseOutputs
 from pfslam_ros.nodes.result_recorder import ResultRecorder
-from pfslam_ros.recordings.calibration import load_calibration
-from pfslam_ros.recordings.messages import StaticTransforms, frame_of
+from pfslam_ros.recordings.messages import frame_of
+from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
+from pfslam_ros.recordings.transforms import Transforms
 
 _LEVELS = {Health.STARTING: WARN, Health.TRACKING: OK, Health.COASTING: WARN, Health.LOST: ERROR}
 _SILENT_SECONDS = 2.5
+_LONGEST_LAG_NS = 300_000_000  # further behind the IMU node, frames are skipped
 _Decoded = TypeVar("_Decoded")
 
 
 class FilterNode(PfslamNode):
     def __init__(self) -> None:
         super().__init__("filter")
-        self._settings = self.declare_settings()
+        self._settings = with_calibrated_offset(self.declare_settings())
         self._frames = FrameNames(
             self.option("map_frame", "map", "The world frame: z up, with its origin where the filter started."),
             self.option("odom_frame", "odom", "The frame in which the pose never jumps."),
@@ -40,21 +42,22 @@ class FilterNode(PfslamNode):
             ),
         )
         publish_tf = self.option("publish_tf", True, "Publish map to odom to base on /tf.")
+        mavros = self.option("mavros", False, "Also send the odometry to MAVROS, on /mavros/odometry/out.")
         out = self.option("out", "", "Folder for the result files, written on shutdown. Empty: write none.")
         reference = self.option("reference", "", "TUM trajectory to compare with in the result files.")
-        self._T_imu_cam_from_file = load_calibration(self._settings.calibration).T_imu_cam
+        self._T_imu_cam_from_file = given_calibration(self._settings).T_imu_cam
 
         warm_up_filter(self._settings)
         self._stage: FilterStage | None = None
-        self._static = StaticTransforms()
+        self._static = Transforms()
         self._camera_frame: str | None = None
         self._T_imu_base = Pose.identity()
-        self._run, self._malformed = 1, 0
+        self._run, self._malformed, self._newest_cut_ns = 1, 0, 0
         self._last_result, self._last_result_at = FrameResult(0, Health.STARTING), -float("inf")
         self._input_problem = self._imu_frame = ""
         self._uses_saved_map = bool(self._settings.map)
 
-        self._outputs = PoseOutputs(self, self._frames, publish_tf)
+        self._outputs = PoseOutputs(self, self._frames, publish_tf, mavros)
         self._displays = Displays(self, self._frames.map)
         self._recorder = ResultRecorder(self, out, reference, self._settings) if out else None
         self.create_service(Trigger, "reset", self._on_reset)
@@ -67,15 +70,19 @@ class FilterNode(PfslamNode):
         self.create_subscription(PointCloud2, clouds.MOTION_TOPIC, self._on_motion, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.LIVE_MOTION_TOPIC, self._on_live_motion, 1)
         tf.listen_to_static(self, self._static.add)
+        self._moving_tf = tf.listen(self, self._static.add)  # until a gimbal's position is known
+        self._time_offset = self.create_publisher(Float64, clouds.TIME_OFFSET_TOPIC, 1)
 
     def status(self) -> Status:
         result = self._last_result
         counters: dict[str, object] = {
             "health": result.health.value,
+            "at_rest": result.at_rest,
             "features": result.features,
             "matches": result.matches,
             "particles": result.particles,
             "restarts": self._stage.restarts if self._stage else 0,
+            "frames_skipped": self._stage.frames_skipped if self._stage else 0,
             "malformed_messages": self._malformed,
         }
         if self._stage and self._settings.maps:
@@ -138,10 +145,12 @@ class FilterNode(PfslamNode):
             self._T_imu_base = self._static.lookup(frame_of(cloud), self._frames.base) or Pose.identity()
             self._stage = self._stage or self._make_stage(frame_of(cloud))
             if self._stage:
-                self._publish(self._stage, self._stage.add_motion(motion))
+                behind = 0 < self._newest_cut_ns - motion[-1].end_ns - _LONGEST_LAG_NS < 100 * _LONGEST_LAG_NS
+                self._publish(self._stage, self._stage.add_motion(motion, may_skip=behind))
 
     def _on_live_motion(self, cloud: PointCloud2) -> None:
         motion = self._decode(clouds.motion_from_cloud, cloud)
+        self._newest_cut_ns = motion[0].start_ns if motion else 0
         if motion and self._stage and (estimate := self._stage.predict(motion)):
             placement = self._stage.map.placement
             T_map_world = placement.T_map_world if placement.placed else None
@@ -169,6 +178,7 @@ class FilterNode(PfslamNode):
             self._input_problem = str(error)
             return None
         self._input_problem = ""
+        self.destroy_subscription(self._moving_tf)
         stage = FilterStage(self._settings, T_imu_cam)
         if self._uses_saved_map:
             stage.expect_saved_map()
@@ -181,6 +191,8 @@ class FilterNode(PfslamNode):
             self._displays.clear()
             if self._recorder:
                 self._recorder.new_run()
+        if results:
+            self._time_offset.publish(Float64(data=float(stage.time_offset)))
         for result in results:
             if result.estimate:
                 self._outputs.publish_pose(result.estimate, self._T_imu_base)

@@ -1,19 +1,28 @@
-"""The IMU node: samples in; out, the motion between tracked images, and the motion since the last of them."""
+"""The IMU node: IMU, gimbal and height in; out, the motion between tracked images, and since the last of them."""
+
+import math
+from typing import Any
 
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2
+from std_msgs.msg import Float64
 
+from pfslam_ros.checks.in_flight import Watch, inertial_findings
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.inertial.integrator import ImuIntegrator, Motion
+from pfslam_ros.inertial.integrator import Motion
+from pfslam_ros.inertial.mending import mended_mounting
 from pfslam_ros.inertial.samples import ImuNoise
-from pfslam_ros.nodes import clouds
-from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
+from pfslam_ros.inertial.stage import InertialStage
+from pfslam_ros.nodes import clouds, tf
+from pfslam_ros.nodes.base import WARN, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.sensor_input import SensorInput
-from pfslam_ros.recordings.calibration import load_calibration
-from pfslam_ros.recordings.messages import body_frame_of, motion_sample, stamp_of
+from pfslam_ros.recordings import aids
+from pfslam_ros.recordings.messages import body_frame_of, frame_of, motion_sample
+from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
 from pfslam_ros.recordings.topics import motion_role
+from pfslam_ros.recordings.transforms import Transforms
 
-_IMU_QUEUE = 2000
+_IMU_QUEUE, _AID_QUEUE = 2000, 100
 
 
 class ImuNode(PfslamNode):
@@ -24,35 +33,83 @@ class ImuNode(PfslamNode):
         if not rate > 0:
             raise PfslamError(f"parameter 'odometry_rate' must be above 0, not {rate}")
         self._live_period_ns = max(1, round(1e9 / rate))
-        noise = load_calibration(settings.calibration).imu_noise or ImuNoise()
-        self._integrator = ImuIntegrator(noise, settings.imu_noise_scale)
-        self._imu_frame = ""
-        self._last_live_tick = 0
+        self._settings, self._watch = with_calibrated_offset(settings), Watch()
+        self._calibration, self._tree = given_calibration(settings), Transforms()
+        self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
+        self._aid_reader = aids.AidReader(self._tree)
+        self._last_live_tick = self._malformed = 0
 
         self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.QUEUE_DEPTH)
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
+        self.create_subscription(Float64, clouds.TIME_OFFSET_TOPIC, self._on_time_offset, 1)
         self._samples = SensorInput(self, *motion_role(settings), _IMU_QUEUE, self._on_imu)
+        wanted = {role: getattr(settings, role.setting) for role in aids.ROLES}
+        inputs = {
+            role: SensorInput(self, role, name, _AID_QUEUE, self._on_aid)
+            for role, name in wanted.items()
+            if name != "none"
+        }
+        self._named_aids = [one for role, one in inputs.items() if wanted[role]]
+        self._static = Transforms()
+        tf.listen_to_static(self, self._on_static)
+        self._moving_tf = None if settings.gimbal_topic else tf.listen(self, self._on_aid)
 
     def status(self) -> Status:
-        problem = self._samples.problem()
-        return WARN if problem else OK, problem or f"integrating {self._samples.topic}", self._integrator.counts()
+        reader = self._aid_reader
+        if (
+            self._moving_tf
+            and reader.imu_frame != reader.camera_frame
+            and self._static.lookup(reader.imu_frame, reader.camera_frame)
+        ):
+            self.destroy_subscription(self._moving_tf)  # the camera is fixed, and /tf is busy
+            self._moving_tf = None
+        counters = self._stage.counts() | {
+            "malformed_messages": self._malformed,
+            "vibration_m_s2": round(float(self._stage.shaking.sigmas[3]), 2),
+            "time_offset_s": round(self._stage.clock.offset, 4),
+        }
+        if problem := next(filter(None, (one.problem() for one in [self._samples, *self._named_aids])), ""):
+            return WARN, problem, counters
+        T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(reader.imu_frame, reader.camera_frame)
+        findings = self._watch.standing(
+            inertial_findings(self._stage, T_imu_cam and mended_mounting(T_imu_cam, self._settings))
+        )
+        return judged([*findings, *self._samples.findings], f"integrating {self._samples.topic}", counters)
 
     def _on_imu(self, message: Imu | Odometry) -> None:
-        self._imu_frame = body_frame_of(message)
+        self._aid_reader.imu_frame = body_frame_of(message)
         sample = motion_sample(message)
-        self._send(self._integrator.add_sample(sample))
+        self._send(self._stage.add_sample(sample))
         tick = sample.stamp_ns // self._live_period_ns
-        if tick != self._last_live_tick and (motion := self._integrator.since_last_cut()):
+        if tick != self._last_live_tick and (motion := self._stage.since_last_motion()):
             self._last_live_tick = tick
-            self._live_motion.publish(clouds.motion_to_cloud(motion, self._imu_frame))
+            self._live_motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
+
+    def _on_aid(self, message: Any) -> None:
+        if sample := self._aid_reader.read(message, 0):
+            self._send(self._stage.add_sample(sample))
+
+    def _on_static(self, message: Any) -> None:
+        self._static.add(message)
+        self._tree.add(message)
 
     def _on_features(self, cloud: PointCloud2) -> None:
-        self._send(self._integrator.add_image_stamp(stamp_of(cloud)))
+        try:
+            frame = clouds.features_from_cloud(cloud)
+        except PfslamError:
+            self._malformed += 1
+            return
+        self._aid_reader.camera_frame = frame_of(cloud)
+        self._send(self._stage.add_image(frame.stamp_ns, frame.points))
+
+    def _on_time_offset(self, message: Float64) -> None:
+        if math.isfinite(message.data):
+            self._stage.clock.offset = message.data
 
     def _send(self, motions: list[Motion]) -> None:
         for motion in motions:
-            self._motion.publish(clouds.motion_to_cloud(motion, self._imu_frame))
+            self._motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
 
 
 def main() -> None:

@@ -1,5 +1,7 @@
 """Views, keyframes and fixes as PointCloud2: one point, whose named fields are arrays of any length."""
 
+from typing import Any
+
 import numpy as np
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
@@ -9,7 +11,7 @@ from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.views import View, view_camera
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.keyframes import KEY_POINT, Keyframe
-from pfslam_ros.filter.navigation import NAV_SIZE, NavState
+from pfslam_ros.filter.navigation import NAV_SIZE, RIG, NavState
 from pfslam_ros.filter.placement import DEPTH, Fix
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.nodes import clouds
@@ -22,7 +24,15 @@ SAVE_SERVICE = "save_map"
 KEYFRAMES_QOS = QoSProfile(depth=300, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
-_NAV_SHAPES = {"R_world_imu": (3, 3), "p_world_imu": (3,), "v_world": (3,), "bias": (6,), "gyro": (3,)}
+_NAV_SHAPES = {
+    "R_world_imu": (3, 3),
+    "p_world_imu": (3,),
+    "v_world": (3,),
+    "bias": (6,),
+    "gyro": (3,),
+    "time_offset": (),
+    "rig": (RIG.stop - RIG.start,),
+}
 _FIX_SHAPES = {"p_world_imu": (3,), "wander": (2,), "variances": (2,), "map_variances": (2,), "R_map_imu": (3, 3)}
 
 
@@ -35,7 +45,8 @@ def view_from_cloud(cloud: PointCloud2) -> View:
 
 
 def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
-    nav = keyframe.estimate.nav
+    nav, shot = keyframe.estimate.nav, np.zeros(1, clouds.SHOT)
+    clouds.fill_shot(shot[0], nav.shot)
     fields = {
         "run": clouds.time_pairs(keyframe.run_ns),
         "frames": clouds.time_pairs(keyframe.frames_ns),
@@ -44,7 +55,8 @@ def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
         "covariance": keyframe.estimate.covariance,
         "T_imu_cam": keyframe.T_imu_cam.matrix()[:3],
         "T_map_world": keyframe.T_map_world.matrix()[:3],
-        **{name: getattr(keyframe, name) for name in ("mounting_sigmas", "scene_distance", "wander")},
+        **{name: getattr(keyframe, name) for name in ("scene_distance", "wander")},
+        **clouds.columns("shot", shot),
         **clouds.columns("point", keyframe.points),
         **clouds.columns("motion", clouds.motion_table(keyframe.motion)),
         **(_view_fields(keyframe.view) if keyframe.view else {}),
@@ -54,7 +66,10 @@ def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
 
 def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
     record, stamp_ns = Record(cloud), stamp_of(cloud)
-    nav = NavState(time_offset=0.0, **{name: record.get(name, shape) for name, shape in _NAV_SHAPES.items()})
+    parts: dict[str, Any] = {name: record.get(name, shape) for name, shape in _NAV_SHAPES.items()}
+    if len(shots := record.table("shot", clouds.SHOT)) != 1:
+        raise PfslamError("a keyframe holds no shot, or several")
+    nav = NavState(**parts, shot=clouds.shot_of(shots[0]))
     _require_rotation(nav.R_world_imu)
     motion = record.table("motion", clouds.PIECE)
     return Keyframe(
@@ -62,7 +77,6 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         estimate=Estimate(stamp_ns, nav, record.get("covariance", (NAV_SIZE, NAV_SIZE))),
         tracking=bool(record.get("tracking")),
         T_imu_cam=_pose(record, "T_imu_cam"),
-        mounting_sigmas=np.abs(record.get("mounting_sigmas", (2,))),
         scene_distance=abs(float(record.get("scene_distance"))),
         wander=record.get("wander", (2,)),
         T_map_world=_pose(record, "T_map_world"),

@@ -8,10 +8,11 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.inertial.samples import MotionSample
+from pfslam_ros.inertial.samples import GimbalSample, HeightSample, RangeSample, Sample
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import OK, PfslamNode, Status, run_node
+from pfslam_ros.nodes.base import FINDING_PREFIX, OK, PfslamNode, Status, run_node
 from pfslam_ros.nodes.conversions import image_message, motion_message, time_message, transform_message
+from pfslam_ros.nodes.played_aids import PlayedAids
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import camera_info_fields
 from pfslam_ros.recordings.opening import open_recording
@@ -60,7 +61,11 @@ class PlayerNode(PfslamNode):
         unnamed = recording.images.frame in ("", self._imu_frame)
         self._camera_frame = "camera_optical_frame" if unnamed else recording.images.frame
         self._send_static = tf.broadcaster(self, static=True)
-        self._send_static([transform_message(self._first_ns, self._imu_frame, self._camera_frame, recording.T_imu_cam)])
+        self._aids = PlayedAids(self, recording, settings, self._imu_frame, self._camera_frame)
+        if not self._aids.gimbal_is_on_tf:
+            self._send_static(
+                [transform_message(self._first_ns, self._imu_frame, self._camera_frame, recording.T_imu_cam)]
+            )
         self.every(_TICK_SECONDS, self._tick)
 
     def make_recording(self, settings: Settings) -> Recording:
@@ -71,7 +76,8 @@ class PlayerNode(PfslamNode):
 
     def status(self) -> Status:
         state = "waiting for subscribers" if self._start_at is None else "playing" if self._next else "finished"
-        return OK, state, {"recording": self._recording.path, **self._counts}
+        notes = {f"{FINDING_PREFIX}input_{k}": note for k, note in enumerate(self._recording.notes)}
+        return OK, state, {"recording": self._recording.path, **self._counts, **notes}
 
     def _tick(self) -> None:
         now = time.monotonic()
@@ -89,7 +95,10 @@ class PlayerNode(PfslamNode):
             self._next, self._last_sent_at = next(self._arrivals, None), now
         self.finished = self._next is None and now - self._last_sent_at > _LINGER_SECONDS
 
-    def _publish(self, reading: MotionSample | EncodedImage) -> None:
+    def _publish(self, reading: Sample | EncodedImage) -> None:
+        if isinstance(reading, GimbalSample | HeightSample | RangeSample):
+            self._aids.publish(reading)
+            return
         if not isinstance(reading, EncodedImage):
             self._imu.publish(motion_message(reading, self._imu_frame))
             self._counts["imu_played"] += 1

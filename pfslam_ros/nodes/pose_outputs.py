@@ -22,10 +22,11 @@ class FrameNames:
 
 
 class PoseOutputs:
-    def __init__(self, node: Node, frames: FrameNames, publish_tf: bool) -> None:
+    def __init__(self, node: Node, frames: FrameNames, publish_tf: bool, mavros: bool) -> None:
         self._frames = frames
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "pose", 50)
         self._odometry = node.create_publisher(Odometry, "odometry", 50)
+        self._to_mavros = node.create_publisher(Odometry, "/mavros/odometry/out", 10) if mavros else None
         self._send_transforms = tf.broadcaster(node) if publish_tf else None
         self.clear()
 
@@ -55,6 +56,10 @@ class PoseOutputs:
             twist=TwistWithCovariance(twist=twist, covariance=state.twist_covariance.ravel()),
         )
         self._odometry.publish(odometry)
+        if self._to_mavros:
+            # MAVROS finds its way to the autopilot's frames by these two names.
+            odometry.header.frame_id, odometry.child_frame_id = "odom", "base_link"
+            self._to_mavros.publish(odometry)
         if self._send_transforms:
             edges = [(frames.map, frames.odom, T_map_world @ T_world_odom)] if T_map_world else []
             edges.append((frames.odom, frames.base, T_odom_base))

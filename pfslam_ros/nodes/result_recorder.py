@@ -1,6 +1,7 @@
 """Writing from the filter node the same result files as `pfslam run`."""
 
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -8,14 +9,21 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from pfslam_ros.config import Settings
-from pfslam_ros.evaluation.flight_log import FlightLog, trajectory_of
+from pfslam_ros.errors import PfslamError
+from pfslam_ros.evaluation.flight_log import FlightLog
+from pfslam_ros.evaluation.gnss import Gnss, gnss_of
+from pfslam_ros.evaluation.journal import Journal
 from pfslam_ros.evaluation.mapped import Mapped
 from pfslam_ros.evaluation.results import RunFacts, write_results
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.stage import FilterStage, FrameResult
 from pfslam_ros.mapping.map_file import MAP_FILE
+from pfslam_ros.nodes.base import FINDING_PREFIX
 from pfslam_ros.nodes.map_messages import FIXES_TOPIC, SAVE_SERVICE
-from pfslam_ros.text_files import make_directory, write_atomically
+from pfslam_ros.recordings.bag import read_gnss
+from pfslam_ros.recordings.bag_files import Bag
+from pfslam_ros.recordings.opening import open_source
+from pfslam_ros.text_files import make_directory
 
 # What the other nodes count, taken from their diagnostics.
 _COUNTERS = (
@@ -27,6 +35,11 @@ _COUNTERS = (
     "imu_gaps",
     "imu_played",
     "keyframes",
+    "images_frozen",
+    "images_without_gimbal",
+    "gimbal_samples",
+    "height_samples",
+    "range_samples",
     "refinements_failed",
 )
 _MAPPER_SECONDS = 45.0
@@ -37,9 +50,12 @@ class ResultRecorder:
         self._folder, self._settings = Path(folder).expanduser(), settings
         self._reference = Trajectory.read_tum(Path(reference).expanduser()) if reference else None
         make_directory(self._folder)
+        self._journal = Journal(self._folder)
         self._prefix = f"{node.get_namespace().strip('/')}: "
         self._facts = RunFacts({"name": "live topics"})
         self._played_to_the_end = False
+        self._recording: Path | None = None
+        self._findings: dict[str, str] = {}
         self.log = FlightLog()
         self._node, self._mapper_folder, self._last_frame_at = node, "", 0.0
         self._save_map = node.create_client(Trigger, SAVE_SERVICE)
@@ -48,6 +64,9 @@ class ResultRecorder:
     def add(self, result: FrameResult) -> None:
         self.log.add(result)
         self._last_frame_at = time.time()
+        if result.estimate:
+            with suppress(PfslamError):  # a full disk must not end the flight
+                self._journal.add(result.estimate)
 
     def new_run(self) -> None:
         """Poses from before a reset are in another frame, so they cannot share the files."""
@@ -62,13 +81,21 @@ class ResultRecorder:
         if self._played_to_the_end:
             counts["imu_lost"] = counts["imu_played"] - counts.get("imu_samples", 0) - counts.get("imu_dropped", 0)
         self._facts.in_saved_map = stage.map.placement.in_saved_map
-        self._facts.mapped = self._from_the_mapper()
+        self._facts.gnss = self._gnss()
+        self._facts.warnings += self._findings.values()
+        self._facts.mapped, self._facts.mapper_has_written = self._from_the_mapper(), True
         write_results(self._folder, self.log, self._settings, self._facts, self._reference)
+        self._journal.discard()
         return self._folder
+
+    def _gnss(self) -> Gnss | None:
+        with suppress(PfslamError):
+            if self._recording and isinstance(source := open_source(self._recording), Bag):
+                return gnss_of(read_gnss(source))
+        return None
 
     def _from_the_mapper(self) -> Mapped | None:
         """Its results, if it writes to the same folder. It is asked for them, in case it is not ending too."""
-        write_atomically(self._folder / "trajectory.tum", trajectory_of(self.log.frames()).as_tum())  # safe first
         if self._mapper_folder != str(self._folder.resolve()):
             return None
         time.sleep(0.3)  # for the last keyframe to get there first
@@ -88,8 +115,11 @@ class ResultRecorder:
             for entry in status.values if status.name.startswith(self._prefix) else ():
                 if entry.key in _COUNTERS and entry.value.isdecimal():
                     self._facts.counts[entry.key] = int(entry.value)
+                elif entry.key.startswith(FINDING_PREFIX):
+                    self._findings[entry.key] = entry.value
                 elif entry.key == "out":
                     self._mapper_folder = entry.value
                 elif entry.key == "recording":
                     self._facts.source = {"name": f"{entry.value}, through the nodes"}
+                    self._recording = Path(entry.value)
                     self._played_to_the_end = status.message == "finished"

@@ -4,13 +4,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from geometry_msgs.msg import Vector3Stamped
 from nav_msgs.msg import Odometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
+from sensor_msgs.msg import CameraInfo, CompressedImage, FluidPressure, Image, Imu, Range
+from std_msgs.msg import Float32, Float64
+from tf2_msgs.msg import TFMessage
 
+from pfslam_ros.checks.finding import Finding
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.nodes.base import PfslamNode
-from pfslam_ros.recordings import topics
+from pfslam_ros.recordings import aids, topics
+from pfslam_ros.recordings.messages import UNSTAMPED, stamp_of
 
 _CLASSES = {
     topics.IMAGE: Image,
@@ -18,6 +23,12 @@ _CLASSES = {
     topics.IMU: Imu,
     topics.ODOMETRY: Odometry,
     topics.CAMERA_INFO: CameraInfo,
+    topics.TF: TFMessage,
+    aids.GIMBAL_ANGLES: Vector3Stamped,
+    aids.FLOAT32: Float32,
+    aids.FLOAT64: Float64,
+    aids.PRESSURE: FluidPressure,
+    aids.RANGE: Range,
 }
 _LOOK_SECONDS = 0.05
 _SILENT_SECONDS = 2.0
@@ -49,7 +60,8 @@ class SensorInput:
         self._not_found = f"looking for the {role.name} topic"
         self._heard_at = -float("inf")
         self.topic = ""
-        node.every(_LOOK_SECONDS, self._look)
+        self.findings: list[Finding] = []
+        node.every(_LOOK_SECONDS * (10 if role in aids.ROLES else 1), self._look)
 
     def problem(self) -> str:
         """Why nothing arrives; empty while something does."""
@@ -70,7 +82,10 @@ class SensorInput:
         try:
             # Once chosen, a topic is kept: another camera is no substitute for one that has fallen silent.
             image_topic = self._beside.topic if self._beside else ""
-            topic = topics.choose_topic(self._role, self.topic or self._wanted, published, image_topic)
+            wanted = self.topic or self._wanted
+            if self._role in aids.ROLES and not (wanted := wanted or aids.find_aid(self._role, "", published)):
+                return
+            topic = topics.choose_topic(self._role, wanted, published, image_topic)
         except PfslamError as error:
             self._not_found = str(error)
             return
@@ -90,4 +105,7 @@ class SensorInput:
 
     def _receive(self, message: Any) -> None:
         self._heard_at = time.monotonic()
+        if hasattr(message, "header") and not stamp_of(message) and self._role is not topics.CAMERA_INFO_ROLE:
+            message.header.stamp = self._node.get_clock().now().to_msg()
+            self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
         self._callback(message)

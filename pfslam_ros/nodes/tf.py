@@ -1,6 +1,7 @@
 """TF through tf2_ros where it is installed, and straight through its topics where it is not."""
 
 from collections.abc import Callable
+from typing import Any
 
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
@@ -23,7 +24,11 @@ def broadcaster(node: Node, static: bool = False) -> Callable[[list[TransformSta
     return lambda transforms: publisher.publish(TFMessage(transforms=transforms))
 
 
-def listen_to_static(node: Node, callback: Callable[[TFMessage], None]) -> None:
+def listen(node: Node, callback: Callable[[TFMessage], object], topic: str = "/tf") -> Any:
+    return node.create_subscription(TFMessage, topic, callback, _DEPTH)
+
+
+def listen_to_static(node: Node, callback: Callable[[TFMessage], object]) -> None:
     """Latched, and volatile too: `ros2 bag play` publishes that way from a bag that does not record its QoS."""
     for durability in (DurabilityPolicy.TRANSIENT_LOCAL, DurabilityPolicy.VOLATILE):
         node.create_subscription(TFMessage, "/tf_static", callback, QoSProfile(depth=_DEPTH, durability=durability))

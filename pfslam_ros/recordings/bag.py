@@ -1,66 +1,91 @@
-"""ROS 1 and ROS 2 bags, read without ROS."""
+"""ROS 1 and ROS 2 bags as recordings, read without ROS."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 
-from rosbags.highlevel import AnyReader
-from rosbags.typesys import Stores, get_typestore
+import numpy as np
 
+from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
-from pfslam_ros.errors import PfslamError, one_line
+from pfslam_ros.errors import PfslamError
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.samples import ImuNoise
 from pfslam_ros.recordings import messages, topics
-from pfslam_ros.recordings.calibration import Calibration
+from pfslam_ros.recordings.aids import GIMBAL_ROLE, ROLES, AidReader, find_aid
+from pfslam_ros.recordings.bag_files import Bag
 from pfslam_ros.recordings.recording import Arrival, Channel, Recording
+from pfslam_ros.recordings.rigs import camera_info_size_is_wrong, given_calibration, with_rig
+from pfslam_ros.recordings.transforms import Transforms
+
+_MOST_TF_MESSAGES = 2000
 
 
-def open_bag(path: Path, settings: Settings, given: Calibration) -> Recording:
-    with _reading(path) as reader:
-        listed = {name: info for name, info in reader.topics.items() if info.msgcount}
-        types = {name: info.msgtype or "" for name, info in listed.items()}
-        image_topic, imu_topic = _choose_sensors(settings, types)
-        images = Channel(image_topic, messages.frame_of(_first(reader, image_topic)), listed[image_topic].msgcount)
-        imu = Channel(imu_topic, messages.body_frame_of(_first(reader, imu_topic)), listed[imu_topic].msgcount)
-        camera = given.camera or _camera(reader, settings.camera_info_topic, types, image_topic)
-        T_imu_cam = given.T_imu_cam or _mounting(reader, types, imu.frame, images.frame)
+def open_bag(bag: Bag, settings: Settings, need_mounting: bool) -> Recording:
+    try:
+        return _as_recording(bag, with_rig(settings, bag.types), need_mounting)
+    except PfslamError as error:
+        raise PfslamError(" ".join([f"{bag.path}: {error}" + "." * bool(bag.losses), *bag.losses])) from None
+
+
+def read_gnss(bag: Bag) -> Array:
+    """Rows of stamp (ns, as a float), latitude, longitude and altitude, from the NavSatFix topic with most messages."""
+    offered = [topic for topic, _ in bag.counts.most_common() if bag.types[topic] == topics.GNSS]
+    rows = [
+        (messages.stamp_of(fix) or arrival_ns, fix.latitude, fix.longitude, fix.altitude)
+        for _, arrival_ns, fix in bag.messages(offered[:1])
+        if fix.status.status >= 0
+    ]
+    table = np.reshape(rows, (-1, 4))
+    return table[(np.abs(table[:, 1:]) <= [90, 180, 1e5]).all(axis=1) & table[:, 1:3].any(axis=1)]
+
+
+def _as_recording(bag: Bag, settings: Settings, need_mounting: bool) -> Recording:
+    given, (image_topic, imu_topic) = given_calibration(settings), _choose_sensors(settings, bag.types)
+    images = Channel(image_topic, messages.frame_of(bag.first(image_topic)), bag.counts[image_topic])
+    imu = Channel(imu_topic, messages.body_frame_of(bag.first(imu_topic)), bag.counts[imu_topic])
+    camera, tree = given.camera or _camera(bag, settings, image_topic), _static_tree(bag)
+    aid_topics = _aid_topics(bag, settings, tree, imu.frame, images.frame)
+    mounting_known = need_mounting or bool(given.T_imu_cam or tree.between(imu.frame, images.frame))
+    T_imu_cam = given.T_imu_cam or (
+        tree.camera_mounting(imu.frame, images.frame) if mounting_known else Pose.identity()
+    )
+    notes = bag.losses
 
     def stream() -> Iterator[Arrival]:
-        with _reading(path) as reader:
-            for topic, arrival_ns, message in _messages(reader, (image_topic, imu_topic)):
-                yield arrival_ns, (messages.motion_sample if topic == imu_topic else messages.encoded_image)(message)
+        aids = AidReader(copy.deepcopy(tree))
+        aids.imu_frame, aids.camera_frame = imu.frame, images.frame
+        for topic, arrival_ns, message in bag.messages((image_topic, imu_topic, *aid_topics.values())):
+            read = {image_topic: messages.encoded_image, imu_topic: messages.motion_sample}.get(topic)
+            reading: Any = read(message) if read else aids.read(message, arrival_ns)
+            if reading is None:
+                continue
+            if not reading.stamp_ns and arrival_ns:
+                reading = replace(reading, stamp_ns=arrival_ns)
+                notes.extend({messages.UNSTAMPED.format(topic)} - set(notes))
+            yield arrival_ns, reading
 
-    compressed, wheels = types[image_topic] == topics.COMPRESSED_IMAGE, types[imu_topic] == topics.ODOMETRY
-    return Recording(path, images, imu, compressed, camera, T_imu_cam, given.imu_noise or ImuNoise(), stream, wheels)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[AnyReader]:
-    # rosbags takes any path that ends in .bag for ROS 1, so such a folder is opened by its files.
-    misleading = path.suffix == ".bag" and path.is_dir()
-    paths = sorted([*path.glob("*.db3"), *path.glob("*.mcap")]) if misleading else []
-    try:
-        with AnyReader(paths or [path], default_typestore=get_typestore(Stores.ROS2_JAZZY)) as reader:
-            yield reader
-    except PfslamError as error:
-        raise PfslamError(f"{path}: {error}") from None
-    except Exception as error:  # a damaged file surfaces as any error of the storage and compression libraries
-        raise PfslamError(f"cannot read the bag {path}: {one_line(error)}") from None
-
-
-def _messages(reader: AnyReader, wanted: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-    connections = [connection for connection in reader.connections if connection.topic in wanted]
-    for connection, arrival_ns, raw in reader.messages(connections) if connections else ():
-        yield connection.topic, arrival_ns, reader.deserialize(raw, connection.msgtype)
-
-
-def _first(reader: AnyReader, topic: str) -> Any:
-    for _, _, message in _messages(reader, [topic]):
-        return message
-    raise PfslamError(f"the bag lists {topic}, but none of its messages can be read")
+    compressed, wheels = bag.types[image_topic] == topics.COMPRESSED_IMAGE, bag.types[imu_topic] == topics.ODOMETRY
+    found = aid_topics | ({} if settings.rig in ("auto", "none") else {"rig": settings.rig})
+    origins = {"intrinsics": "CameraInfo", "mounting": "TF" if mounting_known else "", **given.origins}
+    noise = given.imu_noise or ImuNoise()
+    return Recording(
+        bag.path,
+        images,
+        imu,
+        compressed,
+        camera,
+        T_imu_cam,
+        noise,
+        stream,
+        wheels,
+        found,
+        origins,
+        notes,
+        lambda: read_gnss(bag),
+    )
 
 
 def _choose_sensors(settings: Settings, types: dict[str, str]) -> list[str]:
@@ -75,17 +100,28 @@ def _choose_sensors(settings: Settings, types: dict[str, str]) -> list[str]:
     return chosen
 
 
-def _camera(reader: AnyReader, wanted: str, types: dict[str, str], image_topic: str) -> Camera:
+def _camera(bag: Bag, settings: Settings, image_topic: str) -> Camera:
     try:
-        topic = topics.choose_topic(topics.CAMERA_INFO_ROLE, wanted, types, image_topic)
+        topic = topics.choose_topic(topics.CAMERA_INFO_ROLE, settings.camera_info_topic, bag.types, image_topic)
     except PfslamError as error:
         raise PfslamError(f"no camera intrinsics: {error}; or give a calibration file") from None
-    return messages.camera_from_info(_first(reader, topic), topic)
+    return messages.camera_from_info(bag.first(topic), topic, not camera_info_size_is_wrong(settings))
 
 
-def _mounting(reader: AnyReader, types: dict[str, str], imu_frame: str, camera_frame: str) -> Pose:
-    tree = messages.StaticTransforms()
-    static = [topic for topic, kind in types.items() if kind == topics.TF and topic.endswith("tf_static")]
-    for _, _, message in _messages(reader, static):
+def _static_tree(bag: Bag) -> Transforms:
+    tree = Transforms()
+    static = [topic for topic, kind in bag.types.items() if kind == topics.TF and topic.endswith("tf_static")]
+    for _, _, message in bag.messages(static):
         tree.add(message)
-    return tree.camera_mounting(imu_frame, camera_frame)
+    return tree
+
+
+def _aid_topics(bag: Bag, settings: Settings, tree: Transforms, imu_frame: str, camera_frame: str) -> dict[str, str]:
+    """TF is a gimbal's topic if it carries a part of the way from the IMU to the camera. The tree gets that part."""
+    found = {role: find_aid(role, getattr(settings, role.setting), bag.types) for role in ROLES}
+    topic = found[GIMBAL_ROLE] or ("" if settings.gimbal_topic else "/tf")
+    if bag.types.get(topic) == topics.TF:
+        firsts = (message for _, _, message in islice(bag.messages([topic]), _MOST_TF_MESSAGES))
+        joins = any(tree.add(message).keys() & tree.between(imu_frame, camera_frame) for message in firsts)
+        found[GIMBAL_ROLE] = topic if joins else ""
+    return {role.name.lower(): topic for role, topic in found.items() if topic}

@@ -1,20 +1,23 @@
-"""Calibration files: EuRoC's sensor.yaml, Kalibr's camera chain and IMU file, and ROS's camera_info YAML."""
+"""Calibration files: intrinsics, the camera's mounting and the IMU's noise."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.geometry.camera import EQUIDISTANT, RADIAL_TANGENTIAL, Camera
 from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.inertial.samples import ImuNoise
-from pfslam_ros.text_files import read_yaml
+from pfslam_ros.recordings.calibration_formats import read_calibration_entries
 
+_SAME_SHAPE = 0.005
 _LENS_NAMES = {
     **dict.fromkeys(["", "none", "plumb_bob", "rational_polynomial", "radtan", "radial_tangential"], RADIAL_TANGENTIAL),
     **dict.fromkeys(["equi", "fisheye"], EQUIDISTANT),
@@ -28,17 +31,35 @@ class Calibration:
     camera: Camera | None = None
     T_imu_cam: Pose | None = None
     imu_noise: ImuNoise | None = None
+    time_offset: float | None = None
+    origins: dict[str, str] = field(default_factory=dict, compare=False)  # the file of each part
 
     def over(self, fallback: Calibration) -> Calibration:
-        return Calibration(
-            self.camera or fallback.camera, self.T_imu_cam or fallback.T_imu_cam, self.imu_noise or fallback.imu_noise
-        )
+        parts = (getattr(self, part.name) or getattr(fallback, part.name) for part in fields(self)[:-1])
+        return replace(Calibration(*parts), origins=fallback.origins | self.origins)
+
+    def named(self, origin: str) -> Calibration:
+        parts = {"intrinsics": self.camera, "mounting": self.T_imu_cam, "imu_noise": self.imu_noise}
+        return replace(self, origins={name: origin for name, part in parts.items() if part})
 
 
-def make_camera(size: Sequence[Any], intrinsics: Sequence[Any], lens: str, distortion: Sequence[Any]) -> Camera:
-    (width, height), (fx, fy, cx, cy) = map(int, size), map(float, intrinsics)
+def make_camera(size: Sequence[Any] | None, intrinsics: Sequence[Any], lens: str, distortion: Sequence[Any]) -> Camera:
+    (width, height), (fx, fy, cx, cy) = (int(float(side)) for side in size or (1, 1)), map(float, intrinsics)
     lens = _LENS_NAMES.get(lens.lower(), lens.lower())
-    return Camera(width, height, fx, fy, cx, cy, lens, tuple(map(float, distortion)))
+    return Camera(width, height, fx, fy, cx, cy, lens, tuple(map(float, distortion)), size is not None)
+
+
+def fit_to_image(camera: Camera, image: Array) -> tuple[Camera, str]:
+    """The camera for images of that size, and a note if it had to be rescaled."""
+    height, width = image.shape
+    if not camera.size_known or (width, height) == (camera.width, camera.height):
+        return replace(camera, width=width, height=height, size_known=True), ""
+    sizes = f"the image is {width}x{height}, but the calibration is for {camera.width}x{camera.height}"
+    if abs(width * camera.height / (height * camera.width) - 1) > _SAME_SHAPE:
+        raise PfslamError(
+            f"{sizes}, which is another shape, so the image may be cropped; give a calibration file for it"
+        )
+    return camera.resized(width, height), f"The intrinsics are rescaled: {sizes}."
 
 
 def load_calibration(location: str | Path) -> Calibration:
@@ -49,30 +70,37 @@ def load_calibration(location: str | Path) -> Calibration:
     files = [path]
     if path.is_dir():
         patterns = ("cam0/sensor.yaml", "imu0/sensor.yaml", "mav0/cam0/sensor.yaml", "mav0/imu0/sensor.yaml")
-        files = [file for pattern in patterns for file in path.glob(pattern)] or sorted(path.glob("*.y*ml"))
+        files = [file for pattern in patterns for file in path.glob(pattern)] or sorted(
+            file for ending in ("y*ml", "ini", "xml") for file in path.glob(f"*.{ending}")
+        )
     calibration = read_calibration_files(files)
     if not (calibration.camera or calibration.T_imu_cam or calibration.imu_noise):
-        raise PfslamError(f"{path} holds no calibration in EuRoC's, Kalibr's or ROS's YAML format")
+        raise PfslamError(f"{path} holds no calibration in a format of ROS, Kalibr, EuRoC, OpenCV or ORB-SLAM3")
     return calibration
 
 
 def read_calibration_files(files: Sequence[Path]) -> Calibration:
     calibration, T_body_cam, T_body_imu = Calibration(), None, Pose.identity()
+    camera_file = ""
     for file in files:
-        content = read_yaml(file)
         try:
+            content = read_calibration_entries(file)
             camera_part, imu_part = content.get("cam0", content), content.get("imu0", content)
-            found = Calibration(_camera(camera_part), _kalibr_mounting(camera_part), _imu_noise(imu_part))
+            found = Calibration(
+                _camera(camera_part), _kalibr_mounting(camera_part), _imu_noise(imu_part), _time_shift(camera_part)
+            )
             if "T_BS" in content and (found.camera or content.get("sensor_type") == "camera"):
-                T_body_cam = _pose(content["T_BS"], "T_BS")
+                T_body_cam, camera_file = _pose(content["T_BS"], "T_BS"), str(file)
             elif "T_BS" in content:
                 T_body_imu = _pose(content["T_BS"], "T_BS")
         except KeyError as error:
             raise PfslamError(f"calibration {file} has no entry {error}") from None
         except (PfslamError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
             raise PfslamError(f"calibration {file}: {one_line(error)}") from None
-        calibration = calibration.over(found)
-    return calibration.over(Calibration(T_imu_cam=T_body_imu.inverse() @ T_body_cam if T_body_cam else None))
+        calibration = calibration.over(found.named(str(file)))
+    return calibration.over(
+        Calibration(T_imu_cam=T_body_imu.inverse() @ T_body_cam if T_body_cam else None).named(camera_file)
+    )
 
 
 def _numbers(entry: Any, name: str, count: int | None = None) -> list[float]:
@@ -83,6 +111,11 @@ def _numbers(entry: Any, name: str, count: int | None = None) -> list[float]:
 
 
 def _camera(content: dict[str, Any]) -> Camera | None:
+    size: list[float] | None
+    if "xi" in content or "model_type" in content:
+        raise PfslamError(
+            f"camera model '{content.get('model_type', 'omnidirectional')}' is not supported in this format"
+        )
     if "intrinsics" in content:
         if content.get("camera_model", "pinhole") != "pinhole":
             raise PfslamError(f"camera model '{content['camera_model']}' is not supported; use pinhole")
@@ -92,7 +125,8 @@ def _camera(content: dict[str, Any]) -> Camera | None:
         )
     elif "camera_matrix" in content:
         k = _numbers(content["camera_matrix"], "camera_matrix", 9)
-        size, intrinsics = [content["image_width"], content["image_height"]], [k[0], k[4], k[2], k[5]]
+        size = _numbers([content["image_width"], content["image_height"]], "size") if "image_width" in content else None
+        intrinsics = [k[0], k[4], k[2], k[5]]
     else:
         return None
     lens = content.get("distortion_model") or ""
@@ -108,18 +142,28 @@ def _kalibr_mounting(content: dict[str, Any]) -> Pose | None:
     return _pose(content["T_imu_cam"], "T_imu_cam") if "T_imu_cam" in content else None
 
 
+def _time_shift(content: dict[str, Any]) -> float | None:
+    """Kalibr's has the sign of `time_offset`."""
+    shift = float(content.get("timeshift_cam_imu", 0.0))
+    if not abs(shift) <= LARGEST_OFFSET:
+        raise PfslamError(
+            f"timeshift_cam_imu must be within {LARGEST_OFFSET} s, not {shift:g}; use the setting clock_gap"
+        )
+    return shift or None
+
+
 def _imu_noise(content: dict[str, Any]) -> ImuNoise | None:
-    given = {field.name: float(content[field.name]) for field in fields(ImuNoise) if field.name in content}
+    given = {part.name: float(content[part.name]) for part in fields(ImuNoise)[:4] if part.name in content}
     for name, value in given.items():
-        if not 0 < value < np.inf:
-            raise PfslamError(f"{name} must be a positive number, not {value:g}")
-    return ImuNoise(**given) if given else None
+        if not 0 < value < 100:
+            raise PfslamError(f"{name} must be a positive number under 100, not {value:g}")
+    return ImuNoise(**given, stated="gyroscope_noise_density" in given) if given else None
 
 
 def _pose(entry: Any, name: str) -> Pose:
     matrix = np.reshape(_numbers(entry, name, 16), (4, 4))
     R = matrix[:3, :3]
-    rigid = np.isfinite(matrix).all() and np.allclose(R @ R.T, np.eye(3), atol=0.02) and np.linalg.det(R) > 0
+    rigid = (np.abs(matrix) < 1e3).all() and np.allclose(R @ R.T, np.eye(3), atol=0.02) and np.linalg.det(R) > 0
     if not rigid or not np.allclose(matrix[3], [0, 0, 0, 1]):
         raise PfslamError(f"{name} is not a rotation and a translation, written row by row")
     left, _, right = np.linalg.svd(R)  # files round their digits

@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.samples import ImuNoise, ImuSample
-from pfslam_ros.recordings.calibration import Calibration, read_calibration_files
+from pfslam_ros.recordings.calibration import read_calibration_files
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.recording import Arrival, Channel, Recording
-from pfslam_ros.text_files import read_text
+from pfslam_ros.recordings.rigs import given_calibration
+from pfslam_ros.recordings.tables import read_table
 
 
 def sensor_folder(path: Path) -> Path | None:
@@ -19,32 +22,31 @@ def sensor_folder(path: Path) -> Path | None:
     return next((root for root in (path / "mav0", path) if (root / "cam0").is_dir() or (root / "imu0").is_dir()), None)
 
 
-def open_euroc(path: Path, root: Path, given: Calibration) -> Recording:
-    image_rows = _read_table(root / "cam0/data.csv", columns=2)
-    imu_rows = _read_table(root / "imu0/data.csv", columns=7)
-    try:
-        readings = np.array([cells for _, cells in imu_rows], float)
-    except ValueError as error:
-        raise PfslamError(f"{root / 'imu0/data.csv'}: {error}") from None
-    imu_stamps = [stamp_ns for stamp_ns, _ in imu_rows]
+def open_euroc(path: Path, settings: Settings, need_mounting: bool) -> Recording:
+    root, given = sensor_folder(path) or path, given_calibration(settings)
+    image_rows, imu_table = _image_rows(root / "cam0/data.csv"), read_table(root / "imu0/data.csv", columns=7)
+    imu_table.require_exact_stamps()
+    imu_stamps, readings, gap_ns = imu_table.stamps_ns, imu_table.numbers(), round(settings.clock_gap * 1e9)
 
     needed = ["imu0"] if given.camera and given.T_imu_cam else ["cam0", "imu0"]
     files = [file for sensor in needed if (file := root / sensor / "sensor.yaml").exists()]
     calibration = given.over(read_calibration_files(files))
-    if calibration.camera is None or calibration.T_imu_cam is None:
+    if calibration.camera is None or (calibration.T_imu_cam is None and need_mounting):
         missing = "camera intrinsics" if calibration.camera is None else "camera-to-IMU transform (T_BS)"
         raise PfslamError(f"no {missing} in {root / 'cam0/sensor.yaml'}; give a calibration file")
 
     def images() -> Iterator[Arrival]:
-        for stamp_ns, (name,) in image_rows:
+        for arrival_ns, (stamp_ns, name) in zip(_arrivals_of([ns for ns, _ in image_rows]), image_rows, strict=True):
             try:
                 data = np.fromfile(root / "cam0/data" / name, np.uint8)
             except (OSError, ValueError):
                 data = np.zeros(0, np.uint8)  # counted as a damaged frame
-            yield stamp_ns, EncodedImage(stamp_ns, data)
+            yield arrival_ns + gap_ns, EncodedImage(stamp_ns, data)
 
     def stream() -> Iterator[Arrival]:
-        samples = ((ns, ImuSample(ns, row[:3], row[3:])) for ns, row in zip(imu_stamps, readings, strict=True))
+        samples = zip(
+            _arrivals_of(imu_stamps), map(ImuSample, imu_stamps, readings[:, :3], readings[:, 3:]), strict=True
+        )
         return heapq.merge(samples, images(), key=lambda arrival: arrival[0])
 
     return Recording(
@@ -53,25 +55,28 @@ def open_euroc(path: Path, root: Path, given: Calibration) -> Recording:
         imu=Channel("/imu0", "imu0", len(imu_stamps)),
         compressed=True,
         camera=calibration.camera,
-        T_imu_cam=calibration.T_imu_cam,
+        T_imu_cam=calibration.T_imu_cam or Pose.identity(),
         imu_noise=calibration.imu_noise or ImuNoise(),
         stream=stream,
+        origins={"mounting": "", **calibration.origins},
     )
 
 
-def _read_table(path: Path, columns: int) -> list[tuple[int, list[str]]]:
-    """Each row's stamp and its other cells. Lines before the first row are the heading."""
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        cells = [cell.strip().strip('"') for cell in line.split(",")]
-        if not any(cells) or cells[0].startswith("#") or (not rows and not cells[0][:1].isdigit()):
-            continue
-        if len(cells) < columns or any(cells[columns:]) or not cells[0].isdecimal() or len(cells[0]) > 19:
-            raise PfslamError(
-                f"{path}, line {number}: expected {columns} values between commas, "
-                f"the first a stamp in whole nanoseconds, but found '{line[:60]}'"
-            )
-        rows.append((int(cells[0]), cells[1:columns]))
-    if not rows:
-        raise PfslamError(f"{path} has no rows of data")
-    return rows
+def _image_rows(path: Path) -> list[tuple[int, str]]:
+    """Where a spreadsheet has rounded the stamps, the files' names may still hold them."""
+    table = read_table(path, columns=2)
+    names = [name for (name,) in table.cells]
+    stems = [name.partition(".")[0] for name in names]
+    named = [int(stem) if stem.isdecimal() and len(stem) < 20 else -(2**63) for stem in stems]
+    if all(
+        abs(exact - stamp) <= max(table.step_ns, 10_000) for exact, stamp in zip(named, table.stamps_ns, strict=True)
+    ):
+        return list(zip(named, names, strict=True))
+    table.require_exact_stamps()
+    return list(zip(table.stamps_ns, names, strict=True))
+
+
+def _arrivals_of(stamps_ns: list[int]) -> list[int]:
+    """A folder has no arrival times. The stamps stand in, but a stray one must not hold up those after it."""
+    padded = np.pad(np.array(stamps_ns, np.int64), 1, mode="edge")
+    return np.sort(np.stack([padded[:-2], padded[1:-1], padded[2:]]), axis=0)[1].tolist()

@@ -1,12 +1,14 @@
 """Images as drivers and files deliver them, and their conversion to 8-bit grey."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import cv2
 import numpy as np
 
+from pfslam_ros import limits
 from pfslam_ros.arrays import Array
-from pfslam_ros.errors import PfslamError
+from pfslam_ros.errors import PfslamError, one_line
 
 COMPRESSED = "compressed"
 
@@ -56,6 +58,7 @@ class EncodedImage:
         return self._decompressed() if self.encoding == COMPRESSED else self._converted()
 
     def _decompressed(self) -> Array:
+        _refuse_above_limit(*_stated_size(self.data.tobytes()))
         try:
             image = cv2.imdecode(self.data, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION)
         except cv2.error:
@@ -68,6 +71,7 @@ class EncodedImage:
         if self.encoding.lower() not in _ENCODINGS:
             raise UnknownEncodingError(f"image encoding '{self.encoding}' is not supported")
         channels, depth, conversion = _ENCODINGS[self.encoding.lower()]
+        _refuse_above_limit(self.width, self.height)
         row_bytes = self.width * channels * depth
         if not 0 < row_bytes <= self.step or not 0 < self.height * self.step <= len(self.data):
             raise BadImageError(f"an image of {self.width}x{self.height} {self.encoding} has {len(self.data)} bytes")
@@ -76,4 +80,37 @@ class EncodedImage:
             return np.ascontiguousarray(rows[:, 0 if self.is_bigendian else 1 :: 2])
         if conversion is None:
             return np.ascontiguousarray(rows)
-        return cv2.cvtColor(rows.reshape(self.height, self.width, channels), conversion)
+        try:
+            return cv2.cvtColor(rows.reshape(self.height, self.width, channels), conversion)
+        except cv2.error:
+            raise BadImageError(f"no {self.encoding} image can be {self.width}x{self.height}") from None
+
+
+def _stated_size(data: bytes) -> tuple[int, int]:
+    """From the header, before any memory is spent. A cut JPEG is refused: OpenCV would fill it with grey."""
+    if data.startswith(b"\x89PNG"):
+        return int.from_bytes(data[16:20], "big"), int.from_bytes(data[20:24], "big")
+    if data.startswith(b"\xff\xd8"):
+        at = 2
+        while at + 9 < len(data) and data[at + 1] not in (0xC0, 0xC1, 0xC2):
+            at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4], "big")
+        if data.rfind(b"\xff\xd9") > at:
+            return int.from_bytes(data[at + 7 : at + 9], "big"), int.from_bytes(data[at + 5 : at + 7], "big")
+    raise BadImageError("a compressed image is missing, cut, or neither JPEG nor PNG")
+
+
+def _refuse_above_limit(width: int, height: int) -> None:
+    if max(width, height) > limits.IMAGE_SIDE or width * height > limits.IMAGE_PIXELS:
+        raise BadImageError(
+            f"an image of {width}x{height} is above the limits of {limits.IMAGE_SIDE} pixels a side "
+            f"and {limits.IMAGE_PIXELS // 10**6} megapixels"
+        )
+
+
+def read_picture(path: Path, what: str) -> Array:
+    try:
+        return EncodedImage(0, np.fromfile(path.expanduser(), np.uint8)).grey()
+    except OSError as error:
+        raise PfslamError(f"cannot read the {what} {path}: {one_line(error)}") from None
+    except BadImageError as error:
+        raise PfslamError(f"the {what} {path} is not an image that can be decoded: {error}") from None

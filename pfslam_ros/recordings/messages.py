@@ -8,11 +8,11 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.geometry.camera import RADIAL_TANGENTIAL, Camera
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import from_quaternion
 from pfslam_ros.inertial.samples import ImuSample, MotionSample, WheelSample
 from pfslam_ros.recordings.calibration import make_camera
 from pfslam_ros.recordings.images import EncodedImage
+
+UNSTAMPED = "The stamps on {} are zero, so arrival times are used."
 
 
 def stamp_of(message: Any) -> int:
@@ -20,7 +20,7 @@ def stamp_of(message: Any) -> int:
 
 
 def frame_of(message: Any) -> str:
-    return _frame_name(message.header.frame_id)
+    return frame_name(message.header.frame_id)
 
 
 def motion_sample(message: Any) -> MotionSample:
@@ -31,12 +31,12 @@ def motion_sample(message: Any) -> MotionSample:
     # A covariance of -1 says that there is none; many drivers leave the default quaternion instead.
     given = message.orientation_covariance[0] >= 0 and 0.9 < math.hypot(q.x, q.y, q.z, q.w) < 1.1 and q.w != 1
     orientation = np.array([q.x, q.y, q.z, q.w]) if given else None
-    return ImuSample(stamp_of(message), _xyz(message.angular_velocity), _xyz(message.linear_acceleration), orientation)
+    return ImuSample(stamp_of(message), xyz(message.angular_velocity), xyz(message.linear_acceleration), orientation)
 
 
 def body_frame_of(message: Any) -> str:
     """The frame whose motion an Imu or an Odometry message reports."""
-    return _frame_name(message.child_frame_id) if hasattr(message, "twist") else frame_of(message)
+    return frame_name(message.child_frame_id) if hasattr(message, "twist") else frame_of(message)
 
 
 def encoded_image(message: Any) -> EncodedImage:
@@ -54,10 +54,15 @@ def encoded_image(message: Any) -> EncodedImage:
     )
 
 
-def camera_from_info(message: Any, topic: str) -> Camera:
+def camera_from_info(message: Any, topic: str, size_is_right: bool = True) -> Camera:
     k, d = (message.k, message.d) if hasattr(message, "k") else (message.K, message.D)  # capitals in ROS 1
     try:
-        return make_camera((message.width, message.height), (k[0], k[4], k[2], k[5]), message.distortion_model, d)
+        return make_camera(
+            (message.width, message.height) if size_is_right else None,
+            (k[0], k[4], k[2], k[5]),
+            message.distortion_model,
+            d,
+        )
     except PfslamError as error:
         raise PfslamError(f"{topic}: {error}") from None
 
@@ -72,47 +77,9 @@ def camera_info_fields(camera: Camera) -> dict[str, Any]:
     return {"height": camera.height, "width": camera.width, "distortion_model": model, "d": d, **matrices}
 
 
-class StaticTransforms:
-    """The tree of /tf_static."""
-
-    def __init__(self) -> None:
-        self._parents: dict[str, tuple[str, Pose]] = {}
-
-    def add(self, message: Any) -> None:
-        for edge in message.transforms:
-            rotation, translation = edge.transform.rotation, _xyz(edge.transform.translation)
-            quaternion = np.append(_xyz(rotation), rotation.w)
-            if np.isfinite([*quaternion, *translation]).all() and quaternion @ quaternion > 0.25:
-                T_parent_child = Pose(from_quaternion(quaternion), translation)
-                self._parents[_frame_name(edge.child_frame_id)] = frame_of(edge), T_parent_child
-
-    def lookup(self, target: str, source: str) -> Pose | None:
-        """T_target_source, or None where the tree does not join the two."""
-        (target_root, T_root_target), (source_root, T_root_source) = self._to_root(target), self._to_root(source)
-        return T_root_target.inverse() @ T_root_source if target_root == source_root else None
-
-    def camera_mounting(self, imu_frame: str, camera_frame: str) -> Pose:
-        """T_imu_cam. Equal names are no answer: they are what drivers leave in when nobody has set them."""
-        T_imu_cam = self.lookup(imu_frame, camera_frame) if imu_frame != camera_frame else None
-        if T_imu_cam is None:
-            raise PfslamError(
-                f"no camera-to-IMU transform: /tf_static does not lead from the IMU's frame '{imu_frame}' "
-                f"to the camera's '{camera_frame}'; give a calibration file"
-            )
-        return T_imu_cam
-
-    def _to_root(self, frame: str) -> tuple[str, Pose]:
-        T_root_frame, visited = Pose.identity(), set()
-        while frame in self._parents and frame not in visited:
-            visited.add(frame)
-            frame, T_parent_child = self._parents[frame]
-            T_root_frame = T_parent_child @ T_root_frame
-        return frame, T_root_frame
-
-
-def _frame_name(frame_id: str) -> str:
+def frame_name(frame_id: str) -> str:
     return frame_id.lstrip("/")
 
 
-def _xyz(vector: Any) -> Array:
+def xyz(vector: Any) -> Array:
     return np.array([vector.x, vector.y, vector.z], float)

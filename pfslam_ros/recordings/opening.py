@@ -1,33 +1,60 @@
 """Recognising what kind of recording a path is."""
 
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError, one_line
-from pfslam_ros.recordings.calibration import load_calibration
+from pfslam_ros.recordings.bag import open_bag
+from pfslam_ros.recordings.bag_files import Bag, storage_files
+from pfslam_ros.recordings.calibration import fit_to_image
 from pfslam_ros.recordings.euroc import open_euroc, sensor_folder
+from pfslam_ros.recordings.images import BadImageError, EncodedImage
 from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.recordings.topics import ODOMETRY_ROLE, motion_role
 
+_IMAGES_TRIED = 50
+
 
 def open_recording(location: str | Path, settings: Settings) -> Recording:
+    return recording_of(open_source(location), settings)
+
+
+def open_source(location: str | Path) -> Bag | Path:
+    """A bag, or the path of a EuRoC folder."""
     path = Path(location).expanduser()
     try:
         if not path.exists():
             raise PfslamError(f"{path} does not exist")
-        given = load_calibration(settings.calibration)
-        if root := sensor_folder(path):
-            if motion_role(settings)[0] is ODOMETRY_ROLE:
-                raise PfslamError(f"{path} is a EuRoC folder, which holds no wheel odometry; set motion=imu")
-            return open_euroc(path, root, given)
-        is_bag = (path / "metadata.yaml").exists() if path.is_dir() else path.suffix in (".bag", ".db3", ".mcap")
+        if sensor_folder(path):
+            return path
+        if storage_files(path):
+            return Bag(path)
     except OSError as error:
         raise PfslamError(f"cannot read {path}: {one_line(error)}") from None
-    if not is_bag:
-        raise PfslamError(
-            f"{path} is not a recording: expected a .bag, .db3 or .mcap file, "
-            "a ROS 2 bag folder with metadata.yaml, or a EuRoC folder with mav0/cam0 and mav0/imu0"
-        )
-    from pfslam_ros.recordings.bag import open_bag  # rosbags is slow to import
+    raise PfslamError(
+        f"{path} is not a recording: expected a .bag, .db3 or .mcap file, "
+        "a folder of .db3 or .mcap files, or a EuRoC folder with mav0/cam0 and mav0/imu0"
+    )
 
-    return open_bag(path, settings, given)
+
+def recording_of(source: Bag | Path, settings: Settings, need_mounting: bool = True) -> Recording:
+    if isinstance(source, Bag):
+        return _fitted(open_bag(source, settings, need_mounting))
+    if motion_role(settings)[0] is ODOMETRY_ROLE:
+        raise PfslamError(f"{source} is a EuRoC folder, which holds no wheel odometry; set motion=imu")
+    return _fitted(open_euroc(source, settings, need_mounting))
+
+
+def _fitted(recording: Recording) -> Recording:
+    """With its camera fitted to the size of its images."""
+    images = (reading for _, reading in recording.arrivals() if isinstance(reading, EncodedImage))
+    for image in islice(images, _IMAGES_TRIED):
+        try:
+            camera, note = fit_to_image(recording.camera, image.grey())
+        except BadImageError:
+            continue
+        recording.notes.extend([note] if note else [])
+        return replace(recording, camera=camera)
+    return recording

@@ -1,16 +1,19 @@
 """A recorded flight, whatever its format."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
+from pfslam_ros.arrays import Array
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.inertial.samples import ImuNoise, MotionSample
+from pfslam_ros.inertial.samples import ImuNoise, Sample
 from pfslam_ros.recordings.images import EncodedImage
 
 # The time in nanoseconds at which a reading was recorded, and the reading.
-Arrival = tuple[int, MotionSample | EncodedImage]
+Arrival = tuple[int, Sample | EncodedImage]
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,10 @@ class Recording:
     imu_noise: ImuNoise
     stream: Callable[[], Iterator[Arrival]]
     wheels: bool = False
+    found: dict[str, str] = field(default_factory=dict)  # the rig, and the topics of the optional sensors
+    origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration is from
+    notes: list[str] = field(default_factory=list)  # what was lost or mended; it grows as the recording is read
+    gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 4)))  # a reference, for the report only
 
     def arrivals(self, skip_seconds: float = 0.0) -> Iterator[Arrival]:
         first_ns = None

@@ -8,7 +8,7 @@ from pfslam_ros.errors import PfslamError
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, IMU, TF = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
-ODOMETRY = "nav_msgs/msg/Odometry"
+ODOMETRY, GNSS = "nav_msgs/msg/Odometry", "sensor_msgs/msg/NavSatFix"
 
 
 @dataclass(frozen=True)
@@ -66,4 +66,4 @@ def _same(first: str, second: str) -> bool:
 def _is_spare(topic: str, offered: list[str]) -> bool:
     """Our own output, depth, or a second form of another topic: a compressed copy, or MAVROS's `data_raw`."""
     copy = any(topic.endswith(suffix) and topic.removesuffix(suffix) in offered for suffix in ("/compressed", "_raw"))
-    return copy or topic.endswith(("/debug_image", "pfslam/odometry", "/compressedDepth"))
+    return copy or topic.endswith(("/debug_image", "pfslam/odometry", "odometry/out", "/compressedDepth"))

@@ -12,11 +12,13 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 from tqdm import tqdm
 
+from pfslam_ros.arrays import Array
 from pfslam_ros.config import START_FILE
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.geometry.rotations import to_quaternion
-from pfslam_ros.inertial.samples import ImuSample, WheelSample
+from pfslam_ros.inertial.samples import AidSample, GimbalSample, HeightSample, ImuSample, WheelSample
+from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import camera_info_fields
 from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.recordings.topics import camera_info_beside
@@ -64,8 +66,8 @@ def _write_bag(path: Path, recording: Recording, progress: bool) -> None:
         last_static_ns = 0
         for arrival_ns, reading in recording.arrivals():
             # Repeated, so that nodes which join a running `ros2 bag play` get it too.
-            if arrival_ns - last_static_ns >= 10**9:
-                write("/tf_static", arrival_ns, _mounting(recording, arrival_ns))
+            if arrival_ns - last_static_ns >= 10**9 and "gimbal" not in recording.found:
+                write("/tf_static", arrival_ns, _mounting(recording, arrival_ns, recording.T_imu_cam.R))
                 last_static_ns = arrival_ns
             if isinstance(reading, ImuSample | WheelSample):
                 frame = recording.imu.frame
@@ -74,6 +76,10 @@ def _write_bag(path: Path, recording: Recording, progress: bool) -> None:
                     arrival_ns,
                     _imu(reading, frame) if isinstance(reading, ImuSample) else _odometry(reading, frame),
                 )
+                continue
+            if not isinstance(reading, EncodedImage):
+                topic, message = _aid(reading, recording)
+                write(topic, arrival_ns, message)
                 continue
             header, roi = _header(reading.stamp_ns, recording.images.frame), (0, 0, 0, 0, False)
             fields = {
@@ -126,9 +132,20 @@ def _odometry(sample: WheelSample, frame: str) -> Any:
     return _new("nav_msgs/Odometry", _header(sample.stamp_ns, "odom"), frame, pose, twist)
 
 
-def _mounting(recording: Recording, stamp_ns: int) -> Any:
+def _aid(sample: AidSample, recording: Recording) -> tuple[str, Any]:
+    if isinstance(sample, GimbalSample):
+        return "/tf", _mounting(recording, sample.stamp_ns, sample.R_parent_cam)
+    if isinstance(sample, HeightSample):
+        return "/barometer/rel_alt", _new("std_msgs/Float64", sample.metres)
+    limits = {"radiation_type": 1, "field_of_view": 0.05, "min_range": 0.1, "max_range": 200.0, "variance": 0.0}
+    return "/rangefinder", _new(
+        "sensor_msgs/Range", _header(sample.stamp_ns, "rangefinder"), range=sample.metres, **limits
+    )
+
+
+def _mounting(recording: Recording, stamp_ns: int, R_imu_cam: Array) -> Any:
     translation = _new("geometry_msgs/Vector3", *recording.T_imu_cam.p)
-    rotation = _new("geometry_msgs/Quaternion", *to_quaternion(recording.T_imu_cam.R))
+    rotation = _new("geometry_msgs/Quaternion", *to_quaternion(R_imu_cam))
     header, transform = _header(stamp_ns, recording.imu.frame), _new("geometry_msgs/Transform", translation, rotation)
     return _new(
         "tf2_msgs/TFMessage", [_new("geometry_msgs/TransformStamped", header, recording.images.frame, transform)]

@@ -12,9 +12,10 @@ from scipy.spatial.transform import Rotation
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.inertial.samples import ImuSample, MotionSample, WheelSample
+from pfslam_ros.inertial.samples import ImuSample, MotionSample, Sample, WheelSample
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.recording import Arrival, Channel, Recording
+from pfslam_ros.sim.aids import aid_samples
 from pfslam_ros.sim.ground import Ground, generate_picture, layout_picture
 from pfslam_ros.sim.renderer import Renderer
 from pfslam_ros.sim.scenarios import Scenario
@@ -42,17 +43,21 @@ def simulate(
     samples = _motion_samples(scenario, vehicle, imu_times, rng)
     T_ground_world = _wall_as_ground(scenario.start_height) if scenario.wheeled else Pose.identity()
 
+    aids = aid_samples(scenario, vehicle, ground, imu_times, _stamps(imu_times), np.random.default_rng([seed, 2]))
+
     def images() -> Iterator[Arrival]:
-        renderer = Renderer(scenario.camera, ground, np.random.default_rng([seed, 1]))
-        poses = map(Pose, vehicle.R_world_imu(image_times), vehicle.position(image_times))
-        for t, stamp_ns, T_world_imu in zip(image_times, _stamps(image_times).tolist(), poses, strict=True):
+        noise = np.random.default_rng([seed, 1])
+        renderer = Renderer(scenario.camera, ground, noise, scenario.movers, scenario.airframe_in_view)
+        middles, ends = (vehicle.camera_poses(image_times + delay) for delay in (0.0, scenario.readout / 2))
+        for t, stamp_ns, middle, end in zip(image_times, _stamps(image_times).tolist(), middles, ends, strict=True):
             exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
-            image = renderer.render(T_ground_world @ T_world_imu @ scenario.T_imu_cam, exposure)
+            image = renderer.render(T_ground_world @ middle, exposure, t, end if scenario.readout else None)
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
             yield stamp_ns + _IMAGE_LATENCY_NS, EncodedImage(stamp_ns, jpeg)
 
     def stream() -> Iterator[Arrival]:
-        return heapq.merge(((sample.stamp_ns, sample) for sample in samples), images(), key=lambda arrival: arrival[0])
+        readings: list[Sample] = sorted([*samples, *aids], key=lambda sample: sample.stamp_ns)
+        return heapq.merge(((sample.stamp_ns, sample) for sample in readings), images(), key=lambda arrival: arrival[0])
 
     recording = Recording(
         path=Path("simulation"),
@@ -64,6 +69,7 @@ def simulate(
         imu_noise=scenario.imu_noise,
         stream=stream,
         wheels=scenario.wheeled,
+        found={"gimbal": "/tf"} if scenario.gimbal else {},
     )
     quaternions = Rotation.from_matrix(vehicle.R_world_imu(imu_times)).as_quat()
     return recording, Trajectory(_stamps(imu_times), vehicle.position(imu_times), quaternions)

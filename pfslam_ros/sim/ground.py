@@ -6,11 +6,9 @@ import cv2
 import numpy as np
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.errors import PfslamError, one_line
-from pfslam_ros.recordings.images import BadImageError, EncodedImage
+from pfslam_ros.recordings.images import read_picture
 
 _GENERATED_SIZE = 2560
-_LARGEST_PHOTO_SIDE = 32000  # what cv2.remap can address
 _RING_CENTRE, _RING_RADIUS = 2j, 9.0  # metres, around the circle that the layout scenarios fly
 _LAYOUT_SIZE = 1600
 _GRAIN_SIZE = 512
@@ -18,15 +16,7 @@ _GRAIN_CONTRAST = 8.0
 
 
 def read_photo(path: Path) -> Array:
-    try:
-        photo = EncodedImage(0, np.fromfile(path, np.uint8)).grey()
-    except OSError as error:
-        raise PfslamError(f"cannot read the photograph {path}: {one_line(error)}") from None
-    except BadImageError:
-        raise PfslamError(f"the photograph {path} is not an image that can be decoded") from None
-    if max(photo.shape) > _LARGEST_PHOTO_SIDE:
-        raise PfslamError(f"the photograph {path} is more than {_LARGEST_PHOTO_SIDE} pixels on a side")
-    return photo
+    return read_picture(path, "photograph")
 
 
 def generate_picture(rng: np.random.Generator) -> Array:

@@ -20,6 +20,15 @@ class Leg:
     climb: float = 0.0  # metres, over the whole leg
 
 
+@dataclass(frozen=True)
+class Mover:
+    """A textured slab that slides over the ground."""
+
+    start: tuple[float, float]
+    velocity: tuple[float, float]
+    size: tuple[float, float]
+
+
 def downward_mounting(pitch_degrees: float = 2.0) -> Pose:
     """T_imu_cam for a camera under the nose with the top of the image forward, raised that much from straight down."""
     R_imu_nadir = np.array([[0.0, -1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
@@ -43,8 +52,15 @@ class Scenario:
     imu_noise: ImuNoise = field(default_factory=ImuNoise)
     turn_on_bias: tuple[float, float] = (0.004, 0.06)  # gyro and accelerometer, standard deviations
     vibration: tuple[float, float] = (0.012, 0.5)  # the same, amplitudes
+    rotors_above: float = -np.inf  # below this height they stand still
     attitude_error: float | None = None  # radians; None for an IMU that gives no orientation
     sway: float = 0.03  # metres for each of the wind's five waves
+    movers: tuple[Mover, ...] = ()
+    airframe_in_view: bool = False
+    readout: float = 0.0  # seconds from the top row to the bottom one
+    gimbal: bool = False  # the camera stays level while the IMU banks; its angles are read to a tenth of a degree
+    barometer: bool = False
+    rangefinder: bool = False
     stabilised: bool = False  # camera and IMU stay level
     wheeled: bool = False  # a robot with odometry and no IMU; the picture is on a wall `start_height` to its left
     metres_per_pixel: float = 0.12  # of the generated ground
@@ -108,6 +124,9 @@ SCENARIOS = {
     "loops": Scenario((Leg(3), *[Leg(5, 12), Leg(13, 12, 360)] * 4, Leg(2, 12)), 30.0, relief=12.0),
     "survey": Scenario(
         (Leg(4), Leg(10, climb=25), Leg(18, 7), Leg(6, 6, 180), Leg(18, 7), Leg(6, 6, -180), Leg(18, 7)), 0.25
+    ),
+    "gimbal": Scenario(
+        (Leg(2), Leg(4, 4), Leg(14, 4, 360), Leg(4, 4)), 12.0, relief=2.0, gimbal=True, readout=0.015, barometer=True
     ),
     "hover": Scenario((Leg(20), Leg(20, turn=360), Leg(20)), 10.0),
     "paper-loops": _PAPER_LOOPS,

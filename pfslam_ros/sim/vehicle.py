@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp, rotate, unit
 from pfslam_ros.inertial.samples import GRAVITY_WORLD
 from pfslam_ros.inertial.wheels import WHEEL_NOISE_DENSITY
@@ -47,6 +48,11 @@ class Vehicle:
         forward = unit(np.cross(np.column_stack([-np.sin(heading), np.cos(heading), np.zeros_like(t)]), up))
         return np.stack([forward, np.cross(up, forward), up], axis=2)
 
+    def camera_poses(self, t: Array) -> list[Pose]:
+        R_world_imu, T_imu_cam = self.R_world_imu(t), self._scenario.T_imu_cam
+        R_world_mount = exp(np.outer(self._heading(t), [0, 0, 1])) if self._scenario.gimbal else R_world_imu
+        return list(map(Pose, R_world_mount @ T_imu_cam.R, self.position(t) + R_world_imu @ T_imu_cam.p))
+
     def exact_readings(self, t: Array) -> Array:
         """Gyro and accelerometer (n, 6), free of error."""
         span = 1e-3
@@ -64,7 +70,8 @@ class Vehicle:
         ) * rng.standard_normal(shape).cumsum(axis=0)
         rotor_phase = 2 * np.pi * dt * (rng.uniform(40, 60, 6) + 2 * np.sin(t[:, None] + np.arange(6))).cumsum(axis=0)
         white = density / np.sqrt(dt) * rng.standard_normal(shape)
-        return self.exact_readings(t) + bias + white + np.repeat(self._scenario.vibration, 3) * np.sin(rotor_phase)
+        shaking = np.repeat(self._scenario.vibration, 3) * np.sin(rotor_phase)
+        return self.exact_readings(t) + bias + white + shaking * (self.position(t)[:, 2:] > self._scenario.rotors_above)
 
     def orientations(self, t: Array, error: float, rng: np.random.Generator) -> Array:
         """The IMU's own attitude as quaternions, wrong by a slowly wandering angle about each axis."""

@@ -9,11 +9,12 @@ from pfslam_ros.filter.estimate import Estimate, difference
 from pfslam_ros.filter.joint.projection import Projection
 from pfslam_ros.filter.joint.state import Correction, JointState
 from pfslam_ros.filter.landmarks import Sightings, new_landmarks
-from pfslam_ros.filter.navigation import NAV_SIZE, NavState, propagate
+from pfslam_ros.filter.navigation import ACCEL_BIAS, NAV_SIZE, NavState, propagate
 from pfslam_ros.filter.odometry import base_state
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp, log, unit
 from pfslam_ros.inertial.preintegration import preintegrate
+from pfslam_ros.inertial.shot import Shot
 from support import features_along, numerical_jacobian
 
 
@@ -24,7 +25,8 @@ def rng(request):
 
 def random_nav(rng, bias_size=0.02):
     R, p, v, gyro = exp(rng.normal(size=3)), *rng.normal(size=(3, 3))
-    return NavState(R, 50 * p, 5 * v, bias_size * rng.normal(size=6), 0.004, gyro)
+    rig = np.r_[0.005 * rng.normal(size=3), 0.0, 1.0, 0.001 * rng.normal(size=3), 0.0]
+    return NavState(R, 50 * p, 5 * v, bias_size * rng.normal(size=6), 0.004, gyro, rig, Shot(camera_rate=gyro))
 
 
 def random_scene(rng, lever=0.1):
@@ -34,7 +36,12 @@ def random_scene(rng, lever=0.1):
     R_anchors = exp(0.1 * rng.normal(size=(2, 3))) @ nav.R_world_imu @ T_imu_cam.R
     landmarks = rng.uniform([-0.01, -0.01, 0.03], [0.01, 0.01, 0.1], (6, 3))
     state = JointState(nav, R_anchors, nav.p_world_imu + rng.normal(size=(2, 3)), landmarks)
-    return state, table, Sightings(np.arange(6), points["ray"], points["whitening"]), T_imu_cam
+    return (
+        state,
+        table,
+        Sightings(np.arange(6), points["ray"], points["whitening"], rng.uniform(-0.5, 0.5, 6)),
+        T_imu_cam,
+    )
 
 
 def random_covariance(rng, size):
@@ -49,11 +56,16 @@ def test_propagation(rng):
     after = before.copy()
     end = propagate(nav, after, piece)
     F = numerical_jacobian(lambda e: difference(propagate(nav.plus(e), before.copy(), piece), end), NAV_SIZE)
-    assert np.allclose(after, F @ before @ F.T, rtol=0, atol=1e-10)
+    noise = np.zeros_like(before)
+    propagate(nav, noise, piece)
+    assert np.allclose(after, F @ before @ F.T + noise, rtol=0, atol=1e-10)
 
 
-def test_projection(rng):
+@pytest.mark.parametrize("gimbal_sigma", [0.0, 0.001])
+def test_projection(rng, gimbal_sigma):
     state, table, sightings, T_imu_cam = random_scene(rng)
+    shot = replace(state.nav.shot, R_imu_cam=T_imu_cam.R @ exp(np.full(3, 0.1)), gimbal_sigma=gimbal_sigma)
+    state = replace(state, nav=replace(state.nav, shot=shot))
 
     def predicted(error):
         return -Projection(state.plus(error), table, sightings.slots, T_imu_cam).innovations(sightings).ravel()
@@ -76,9 +88,11 @@ def test_a_correction_carries_the_unseen_directions_along(rng):
     covariance, centre = random_covariance(rng, state.size), state.p_world_anchors[0]
     correction = Correction(state, 0.01 * rng.normal(size=state.size), covariance, T_imu_cam.p)
     T = correction.pull_back(np.eye(state.size))
-    assert np.allclose(
-        T @ state.unseen_directions(centre, T_imu_cam.p), correction.state.unseen_directions(centre, T_imu_cam.p)
-    )
+    carried = T @ state.unseen_directions(centre, T_imu_cam.p)
+    carried[ACCEL_BIAS] = 0.0  # no image sees that either
+    unseen = correction.state.unseen_directions(centre, T_imu_cam.p)
+    assert np.allclose(unseen @ np.linalg.lstsq(unseen, carried, rcond=None)[0], carried)
+    assert np.allclose(carried[:, 2], unseen[:, 2]) and np.linalg.matrix_rank(carried) == 4
     assert np.allclose(correction.carry(covariance), T @ covariance @ T.T)
 
 

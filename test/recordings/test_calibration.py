@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import yaml
@@ -39,7 +41,7 @@ def test_euroc_gives_both_sensors_in_the_body(tmp_path):
         )
     calibration = load_calibration(tmp_path)
     assert np.allclose(calibration.T_imu_cam.matrix(), T_IMU_CAM.matrix())
-    assert calibration.imu_noise == ImuNoise(gyroscope_noise_density=1e-3)
+    assert calibration.imu_noise == ImuNoise(gyroscope_noise_density=1e-3, stated=True)
 
 
 def test_ros_camera_info_gives_intrinsics_alone(tmp_path):
@@ -50,7 +52,7 @@ def test_ros_camera_info_gives_intrinsics_alone(tmp_path):
 
 def test_the_shipped_example_is_the_simulators_rig():
     calibration, rig = load_calibration(ROOT / "config/calibration_example.yaml"), SCENARIOS["demo"]
-    assert (calibration.camera, calibration.imu_noise) == (rig.camera, rig.imu_noise)
+    assert (calibration.camera, calibration.imu_noise) == (rig.camera, replace(rig.imu_noise, stated=True))
     assert np.allclose(calibration.T_imu_cam.matrix(), rig.T_imu_cam.matrix(), atol=1e-5)
 
 

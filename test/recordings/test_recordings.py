@@ -1,4 +1,3 @@
-import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -12,8 +11,8 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp, to_quaternion
 from pfslam_ros.inertial.samples import ImuSample
 from pfslam_ros.recordings import topics
-from pfslam_ros.recordings.messages import StaticTransforms
 from pfslam_ros.recordings.opening import open_recording
+from pfslam_ros.recordings.transforms import Transforms
 from support import ROOT, SHORT_FLIGHT, write_euroc
 
 
@@ -71,24 +70,6 @@ def test_files_of_rubbish_are_refused(tmp_path, name, size):
         open_recording(tmp_path / name, Settings())
 
 
-def test_a_cut_bag_is_refused(short_bag, tmp_path):
-    file = next(shutil.copytree(short_bag, tmp_path / "cut").glob("*.mcap"))
-    file.write_bytes(file.read_bytes()[:1_000_000])
-    with pytest.raises(PfslamError, match="cannot read the bag"):
-        open_recording(file.parent, Settings())
-
-
-def test_real_bags_without_both_sensors_say_which_is_missing(shared):
-    root = shared / "real/bags"
-    bags = [path for path in root.rglob("*.bag") if path.is_file()] + [
-        path.parent for path in root.rglob("metadata.yaml")
-    ]
-    assert len(bags) > 10
-    for bag in bags:
-        with pytest.raises(PfslamError, match=r"no (image|IMU) topic"):
-            open_recording(bag, Settings())
-
-
 def test_topics_are_found_but_never_guessed():
     listed = {"/cam/image_raw": topics.IMAGE, "/cam/image_raw/compressed": topics.COMPRESSED_IMAGE}
     listed |= {"/pfslam/debug_image": topics.IMAGE, "/mavros/imu/data": topics.IMU, "/mavros/imu/data_raw": topics.IMU}
@@ -103,14 +84,18 @@ def test_topics_are_found_but_never_guessed():
 
 
 def test_static_transforms_are_chained_through_a_common_parent():
-    rng, tree = np.random.default_rng(0), StaticTransforms()
+    rng, tree = np.random.default_rng(0), Transforms()
     edges = {pair: Pose(exp(rng.normal(size=3)), rng.normal(size=3)) for pair in ("bi", "bc", "co")}
     for (parent, child), pose in edges.items():
         rotation = SimpleNamespace(**dict(zip("xyzw", to_quaternion(pose.R), strict=True)))
         transform = SimpleNamespace(
             rotation=rotation, translation=SimpleNamespace(**dict(zip("xyz", pose.p, strict=True)))
         )
-        edge = SimpleNamespace(header=SimpleNamespace(frame_id=f"/{parent}"), child_frame_id=child, transform=transform)
+        edge = SimpleNamespace(
+            header=SimpleNamespace(frame_id=f"/{parent}", stamp=SimpleNamespace(sec=0, nanosec=0)),
+            child_frame_id=child,
+            transform=transform,
+        )
         tree.add(SimpleNamespace(transforms=[edge]))
     expected = np.linalg.inv(edges["bi"].matrix()) @ edges["bc"].matrix() @ edges["co"].matrix()
     assert np.allclose(tree.camera_mounting("i", "o").matrix(), expected)

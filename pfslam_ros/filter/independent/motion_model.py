@@ -6,7 +6,7 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.independent.poses import Poses, small_log
-from pfslam_ros.filter.navigation import ACCEL_BIAS, GYRO_BIAS, NavState, propagate
+from pfslam_ros.filter.navigation import ACCEL_BIAS, GYRO_BIAS, NAV_SIZE, NavState, propagate
 from pfslam_ros.geometry.rotations import exp, heading_part
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.preintegration import Preintegrated
@@ -47,7 +47,7 @@ class MotionModel:
         """The process noise Q (9, 9) over the motion, for a vehicle that starts it at that attitude."""
         nav, covariance = (
             NavState(R_world_imu, np.zeros(3), np.zeros(3), self._bias, 0.0, np.zeros(3)),
-            np.zeros((16, 16)),
+            np.zeros((NAV_SIZE, NAV_SIZE)),
         )
         for piece in motion:
             nav = propagate(nav, covariance, piece)

@@ -16,6 +16,7 @@ from pfslam_ros.filter.independent.landmark_map import LandmarkMap, Matches
 from pfslam_ros.filter.independent.motion_model import MotionModel
 from pfslam_ros.filter.independent.poses import Poses, square_root
 from pfslam_ros.filter.landmarks import MAP_POINT
+from pfslam_ros.filter.navigation import NavState
 from pfslam_ros.filter.particles import Evidence
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import rotate, unit
@@ -39,7 +40,7 @@ class _Seen:
 
 
 class IndependentParticles:
-    scale_known = True
+    scale_known, scale_sigma = True, 0.0
 
     def __init__(
         self,
@@ -166,8 +167,8 @@ class IndependentParticles:
     def _as_estimate(self, pose: Poses, spread: Array) -> Estimate:
         covariance = self._drift.covariance(pose.v_world)
         covariance[:9, :9] += spread + self._noise
-        moved = {"R_world_imu": pose.R_world_imu, "p_world_imu": pose.p_world_imu, "v_world": pose.v_world}
-        return Estimate(self._stamp_ns, replace(self._start.nav, **moved, time_offset=0.0, gyro=self._gyro), covariance)
+        nav = NavState(pose.R_world_imu, pose.p_world_imu, pose.v_world, self._start.nav.bias, 0.0, self._gyro)
+        return Estimate(self._stamp_ns, nav, covariance)
 
     def _drawn(self, poses: Poses, covariance: Array) -> Poses:
         return poses.plus(rotate(square_root(covariance), self._rng.standard_normal((len(poses), 9))))

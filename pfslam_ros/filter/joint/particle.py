@@ -11,9 +11,21 @@ from pfslam_ros.filter.joint import gating
 from pfslam_ros.filter.joint.projection import Projection
 from pfslam_ros.filter.joint.state import Correction, JointState
 from pfslam_ros.filter.landmarks import Sightings
-from pfslam_ros.filter.navigation import NAV_SIZE, NavState, camera_pose, propagate
+from pfslam_ros.filter.navigation import (
+    BAROMETER_ZERO,
+    HEIGHT,
+    NAV_SIZE,
+    POSITION,
+    READOUT,
+    YAW,
+    NavState,
+    at_new_image,
+    camera_pose,
+    propagate,
+    ray_rates,
+)
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import frames_along
+from pfslam_ros.geometry.rotations import frames_along, rotate
 from pfslam_ros.inertial.integrator import Motion
 
 # Standard deviations as shares of the scene's inverse depth: for the scene as a whole when no landmark
@@ -24,6 +36,7 @@ _MOST_ITERATIONS = 3
 _LINEAR_ENOUGH = 0.5  # standard deviations of a track
 _NEIGHBOURHOOD = 0.2  # radians
 _MISSES_TO_RETIRE = 3
+_NEAREST, _FARTHEST = 0.02, 500.0  # metres
 
 
 @dataclass(frozen=True)
@@ -52,8 +65,9 @@ class JointParticle:
 
     @property
     def viable(self) -> bool:
-        """Whether it still explains half of the landmarks."""
-        return 2 * self.trusted.sum() >= len(self.misses)
+        """Whether it still explains half of the landmarks, and has not run away in scale."""
+        sane = _NEAREST < 1 / self.scene_inverse_depth < _FARTHEST and self.covariance[0, 0] < 1.0
+        return sane and 2 * self.trusted.sum() >= len(self.misses)
 
     @property
     def scale_sigma(self) -> float:
@@ -67,6 +81,7 @@ class JointParticle:
         nav, covariance = self.state.nav, self.covariance.copy()
         for piece in motion:
             nav = propagate(nav, covariance, piece)
+        nav = at_new_image(nav, covariance, motion[-1].shot)
         return replace(self, state=replace(self.state, nav=nav), covariance=covariance)
 
     def updated(self, table: Array, sightings: Sightings, allowed: Array, T_imu_cam: Pose) -> Update:
@@ -118,6 +133,20 @@ class JointParticle:
         scene = self.scene_inverse_depth / correction.scale_factor
         return JointParticle(correction.state, correction.carry(covariance), self.misses, scene), log_likelihood
 
+    def at_the_origin(self) -> JointParticle:
+        """The same belief, with the origin and the zero of heading where the vehicle is."""
+        state, origin = self.state, self.state.nav.p_world_imu
+        T = np.eye(state.size)
+        T[:, YAW] -= state.unseen_directions(origin, np.zeros(3))[:, 2]
+        T[POSITION, POSITION], T[BAROMETER_ZERO, HEIGHT] = 0.0, 1.0
+        nav = state.nav.plus(origin[2] * np.eye(NAV_SIZE)[BAROMETER_ZERO])
+        for first in range(NAV_SIZE + 3, state.first_landmark, 6):
+            T[first : first + 3, POSITION] = -np.eye(3)
+        moved = replace(
+            state, nav=replace(nav, p_world_imu=np.zeros(3)), p_world_anchors=state.p_world_anchors - origin
+        )
+        return replace(self, state=moved, covariance=T @ self.covariance @ T.T)
+
     def without(self, keep_anchors: Array, keep_landmarks: Array) -> JointParticle:
         """Marginalise the anchors and landmarks that are not kept."""
         keep = np.concatenate([np.ones(NAV_SIZE, bool), np.repeat(keep_anchors, 6), np.repeat(keep_landmarks, 3)])
@@ -141,6 +170,11 @@ class JointParticle:
         inverse_depths, from_old[8::3, old.inverse_depths], fresh[8::3, 8::3] = self._guess_depths(
             table, points["ray"], T_imu_cam
         )
+        landmarks = np.outer(inverse_depths, [0, 0, 1])
+        rates = ray_rates(old.nav, T_world_cam.R, points["ray"], inverse_depths) * points["row"][:, None]
+        by_readout = -rotate(frames_along(points["ray"]).transpose(0, 2, 1), rates)[:, :2]
+        landmarks[:, :2] = by_readout * old.nav.part(READOUT)
+        from_old[6::3, READOUT], from_old[7::3, READOUT] = by_readout.T
 
         cross = from_old @ self.covariance
         covariance = np.block([[self.covariance, cross.T], [cross, cross @ from_old.T + fresh]])
@@ -150,7 +184,7 @@ class JointParticle:
             old.nav,
             np.concatenate([old.R_world_anchors, T_world_cam.R[None]]),
             np.vstack([old.p_world_anchors, T_world_cam.p]),
-            np.vstack([old.landmarks, np.outer(inverse_depths, [0, 0, 1])]),
+            np.vstack([old.landmarks, landmarks]),
         )
         misses = np.concatenate([self.misses, np.zeros(count, int)])
         return replace(self, state=state, covariance=covariance.take(order, 0).take(order, 1), misses=misses)

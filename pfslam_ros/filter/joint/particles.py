@@ -7,7 +7,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
-from pfslam_ros.filter.joint.aiding import map_measurement
+from pfslam_ros.filter.joint.aiding import Aiding, map_measurement
 from pfslam_ros.filter.joint.particle import JointParticle, Update
 from pfslam_ros.filter.joint.projection import Projection, map_points
 from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
@@ -28,9 +28,9 @@ _KEEP_UNSEEN_NS = 1_500_000_000
 _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs an anchor
 # The scale counts as known once the best particle has had it to this share for this long.
 _KNOWN_SCALE = 0.1
-_SETTLE_NS = 1_500_000_000
+_SETTLE_NS = 1_000_000_000
 # Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor.
-_START_DISTRUST = 9.0
+_START_DISTRUST = 2.0
 _WORST_MAPPED_DEPTH_ERROR = 0.15
 
 
@@ -49,13 +49,17 @@ class JointParticles:
         """A landmark keeps its place for `patience_ns` unseen: detectors, unlike tracks, miss a point now and then."""
         self._particles, self._stamp_ns, self._T_imu_cam = particles, stamp_ns, T_imu_cam
         self._most_particles, self._most_landmarks = most_particles, most_landmarks
-        self._table = np.zeros(0, LANDMARK)
+        self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam)
         self._patience_ns, self._settled_for_ns = patience_ns, 0
         self._refused_ids = np.zeros(0, np.uint32)
 
     @property
     def scale_known(self) -> bool:
         return self._settled_for_ns >= _SETTLE_NS
+
+    @property
+    def scale_sigma(self) -> float:
+        return self._particles[0].scale_sigma
 
     def propose(self, motion: Motion) -> None:
         self._particles = [particle.proposed(motion) for particle in self._particles]
@@ -93,7 +97,7 @@ class JointParticles:
 
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         slots, seen = pair_ids(self._table, points)
-        sightings = Sightings(slots, points["ray"][seen], points["whitening"][seen])
+        sightings = Sightings(slots, points["ray"][seen], points["whitening"][seen], points["row"][seen])
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, sightings.rays
         self._refused_ids = np.intersect1d(self._refused_ids, points["id"])
 
@@ -102,20 +106,29 @@ class JointParticles:
             for update in self._interpretations(particle, sightings, ~outliers[seen]):
                 parents.append(parent)
                 updates.append(update)
-        self._particles = [update.particle for update in updates]
+        if not updates:
+            raise np.linalg.LinAlgError("no particle's covariance is positive definite")
+        self._particles, aided = self._aiding.apply(
+            [one.particle for one in updates], self._table, self._stamp_ns, points
+        )
         matches = np.array([update.accepted.sum() for update in updates])
         return Evidence(
             parents=np.array(parents),
-            log_likelihoods=np.array([update.log_likelihood for update in updates]),
+            log_likelihoods=np.array([update.log_likelihood for update in updates]) + aided,
             strata=-((matches.max() - matches) // max(_STRATUM_WIDTH * matches.max(), 3)).astype(int),
             matches=matches,
-            offered=len(sightings),
+            offered=int((~outliers[seen]).sum()),
             revisits=np.zeros(len(updates)),
+            at_rest=self._aiding.rest.at_rest,
+            refused_ids=self._refused_ids,
         )
 
     def _interpretations(self, particle: JointParticle, sightings: Sightings, allowed: Array) -> list[Update]:
         """The update with the sightings that agree best, and another if many of the rest would also do."""
-        first = particle.updated(self._table, sightings, allowed, self._T_imu_cam)
+        try:
+            first = particle.updated(self._table, sightings, allowed, self._T_imu_cam)
+        except np.linalg.LinAlgError:
+            return []
         others, enough = first.plausible & ~first.accepted, max(_FEWEST_FOR_A_SPLIT, _SPLIT_SHARE * len(sightings))
         # Before the scale is known, a wrong height splits too, and its children would crowd out the right one.
         if self._most_particles == 1 or not self.scale_known or others.sum() < enough:
@@ -137,6 +150,9 @@ class JointParticles:
         ]
         self._particles, self._settled_for_ns = [particle for particle, _ in updates], _SETTLE_NS
         return np.array([log_likelihood for _, log_likelihood in updates])
+
+    def move_origin(self) -> None:
+        self._particles = [particle.at_the_origin() for particle in self._particles]
 
     def draws(self) -> int:
         return _DRAWS

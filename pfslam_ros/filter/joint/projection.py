@@ -1,11 +1,13 @@
 """The measurement model: where anchored inverse-depth landmarks should appear."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.joint.state import JointState
 from pfslam_ros.filter.landmarks import MAP_POINT, Sightings
-from pfslam_ros.filter.navigation import NAV_SIZE, POSITION, camera_pose
+from pfslam_ros.filter.navigation import NAV_SIZE, POSITION, READOUT, camera_pose, ray_rates
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import rotate, skew
 
@@ -31,7 +33,12 @@ class Projection:
 
     def innovations(self, sightings: Sightings) -> Array:
         """Measured less predicted (n, 2), in standard deviations of the track."""
-        return rotate(sightings.whitening, sightings.rays - self.rays)
+        rolled = self._state.nav.part(READOUT) * sightings.rows[:, None] * self._ray_rates
+        return rotate(sightings.whitening, sightings.rays - self.rays - rolled)
+
+    @cached_property
+    def _ray_rates(self) -> Array:
+        return ray_rates(self._state.nav, self._T_world_cam.R, self.rays, self.inverse_distances)
 
     def jacobian(self, sightings: Sightings) -> Array:
         """Of the whitened prediction (2 n, size)."""
@@ -44,6 +51,7 @@ class Projection:
         H = np.zeros((len(sightings), 2, self._state.size))
         rows = np.arange(len(sightings))[:, None]
         H[:, :, :NAV_SIZE] = by_camera @ self._camera_jacobian
+        H[:, :, READOUT] = rotate(sightings.whitening, self._ray_rates) * sightings.rows[:, None]
         H[rows, :, NAV_SIZE + 6 * self._anchors[:, None] + np.arange(6)] = by_anchor.transpose(0, 2, 1)
         H[rows, :, _landmark_columns(self._state, self._slots)] = by_landmark.transpose(0, 2, 1)
         return H.reshape(-1, self._state.size)

@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.filter.navigation import NAV_SIZE, POSITION, ROTATION, VELOCITY, NavState
+from pfslam_ros.filter.navigation import ACCEL_BIAS, NAV_SIZE, POSITION, ROTATION, VELOCITY, NavState
 from pfslam_ros.geometry.rotations import exp, skew
 
-_LARGEST_SCALE_STEP = 1.0
+_LARGEST_FACTOR = 2.5
+_TILT = slice(0, 2)
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,10 @@ class JointState:
 class Correction:
     """A state moved by an error vector, with the linear map T that carries errors from the old state to the new.
 
-    A plain Kalman filter keeps its covariance while the mean moves. The directions that images cannot see
-    move with the mean, so it comes to believe that it has measured heading and scale. T = diag(stretch) +
-    shift @ reading takes the old directions exactly onto the new ones, and prevents that.
+    Over the scale s, the IMU's equation is linear: p"/s = a/s - bias/s - g tilt/s. So a step is taken, and the
+    covariance is held, in 1/s and in the lengths, accelerometer bias and tilt over s. A plain Kalman filter keeps its
+    covariance while the mean moves, and comes to believe that images have measured heading and scale.
+    T = diag(stretch) + shift @ reading.
     """
 
     def __init__(self, before: JointState, error: Array, covariance: Array, p_imu_cam: Array) -> None:
@@ -105,14 +107,20 @@ class Correction:
         self._reading[:3, ROTATION] = np.eye(3)
         self._reading[3] = before.scale_reading(covariance)
 
-        # Scale is applied as a factor: added, a large step would lengthen the path and the depths unequally.
         directions = before.unseen_directions(centre, p_imu_cam)
-        log_scale = float(self._reading[3] @ error)
-        factor = float(np.exp(np.clip(log_scale, -_LARGEST_SCALE_STEP, _LARGEST_SCALE_STEP)))
-        self.scale_factor = factor
-        self.state = before.plus(error - log_scale * directions[:, 3]).scaled(factor, centre, p_imu_cam)
+        enlarged = float(self._reading[3] @ error)
+        self.scale_factor = factor = 1 / float(np.clip(1 - enlarged, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        rest = error - enlarged * directions[:, 3]
+        rest[ACCEL_BIAS] *= factor
+        rest += (factor - 1) * directions[:, _TILT] @ rest[_TILT]
+        self.state = before.plus(rest).scaled(factor, centre, p_imu_cam)
+
         self._stretch = factor ** before.length_powers()
-        self._shift = self.state.unseen_directions(centre, p_imu_cam) - self._stretch[:, None] * directions
+        self._stretch[ACCEL_BIAS] = factor
+        after = self.state.unseen_directions(centre, p_imu_cam)
+        after[:, 3] += after[:, _TILT] @ rest[_TILT]
+        after[ACCEL_BIAS, 3] += rest[ACCEL_BIAS]
+        self._shift = after * [factor, factor, 1.0, factor] - self._stretch[:, None] * directions
 
     def pull_back(self, jacobian: Array) -> Array:
         """A Jacobian at the new state, as one in the errors of the old."""

@@ -1,0 +1,52 @@
+"""The trajectory so far, on disk, for a run that does not reach its end."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pfslam_ros.errors import PfslamError, one_line
+from pfslam_ros.evaluation.trajectory import Trajectory
+from pfslam_ros.filter.estimate import Estimate
+
+PARTIAL_FILE = "trajectory_partial.tum"
+
+
+class Journal:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / PARTIAL_FILE
+        self._whole_bytes = self._last_ns = 0
+
+    def add(self, estimate: Estimate) -> None:
+        if estimate.stamp_ns <= self._last_ns:  # a new run, or a new pass
+            self._whole_bytes = 0
+        line = Trajectory.from_poses({estimate.stamp_ns: estimate.T_world_imu}).as_tum().encode()
+        try:
+            with self._path.open("ab" if self._whole_bytes else "wb") as file:
+                file.write(line)
+        except OSError as error:
+            raise PfslamError(f"cannot write {self._path}: {one_line(error)}") from None
+        self._whole_bytes, self._last_ns = self._whole_bytes + len(line), estimate.stamp_ns
+
+    def discard(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+    def keep(self) -> str:
+        """Say where it is. It becomes trajectory.tum unless that would replace an earlier result."""
+        if not self._whole_bytes:
+            return ""
+        with suppress(OSError):
+            with self._path.open("r+b") as file:
+                file.truncate(self._whole_bytes)
+            if not (final := self._path.with_name("trajectory.tum")).exists():
+                self._path = self._path.rename(final)
+        return f"; the trajectory so far is in {self._path}"
+
+
+@contextmanager
+def journal_in(folder: Path) -> Iterator[Journal]:
+    journal = Journal(folder)
+    try:
+        yield journal
+    except (PfslamError, KeyboardInterrupt) as error:
+        raise type(error)(f"{error}{journal.keep()}") from None
+    journal.discard()

@@ -1,0 +1,56 @@
+"""From the images' stamps to the IMU's clock."""
+
+from collections import deque
+
+import numpy as np
+
+LARGEST_OFFSET = 0.4  # seconds
+_OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
+_INTERVALS = 40
+_FEWEST_INTERVALS = 3
+_LEAST_STEP = 0.3  # of the images' interval: a change of offset must not turn time back
+
+
+class CameraClock:
+    def __init__(self, offset: float, gap: float) -> None:
+        self.gap_ns = round(gap * 1e9)  # between two clocks; `offset` is what remains
+        self.found_gap: tuple[int, int] | None = None  # an image's stamp and the IMU's, as it arrived
+        self._apart: list[tuple[int, int]] = []
+        self._settled = bool(gap)
+        self.offset = offset  # the filter's latest estimate
+        self._stamps_ns: deque[int] = deque(maxlen=_INTERVALS + 1)
+        self._last_cut_ns = 0
+
+    def on_imu_clock(self, stamp_ns: int, newest_imu_ns: int) -> int | None:
+        """None while the first images, which lie far from the IMU's time, are watched to see if they keep step."""
+        if not self._settled and newest_imu_ns:
+            self._settled = abs(stamp_ns - newest_imu_ns) < _OTHER_CLOCK_NS
+            self._apart = [*self._apart[-_WATCHED:], (stamp_ns, newest_imu_ns)]
+            gaps = [imu_ns - image_ns for image_ns, imu_ns in self._apart]
+            in_step = len(gaps) > _WATCHED and 2 * (max(gaps) - min(gaps)) < stamp_ns - self._apart[0][0]
+            if in_step and not self._settled:
+                self.found_gap, self.gap_ns, self._settled = self._apart[gaps.index(min(gaps))], min(gaps), True
+            if not self._settled:
+                return None
+        return stamp_ns + self.gap_ns
+
+    def cut_for(self, stamp_ns: int) -> int:
+        """The time on the IMU's clock at which the image is taken to have been made."""
+        cut_ns = stamp_ns + round(1e9 * min(max(self.offset, -LARGEST_OFFSET), LARGEST_OFFSET))
+        if self._stamps_ns and stamp_ns > self._stamps_ns[-1]:
+            cut_ns = max(cut_ns, self._last_cut_ns + round(_LEAST_STEP * (stamp_ns - self._stamps_ns[-1])))
+        else:
+            self._stamps_ns.clear()
+        self._stamps_ns.append(stamp_ns)
+        self._last_cut_ns = cut_ns
+        return cut_ns
+
+    @property
+    def jitter(self) -> float:
+        """A camera runs at a steady rate, so what its stamps' intervals lack of whole periods is their error."""
+        if len(self._stamps_ns) <= _FEWEST_INTERVALS:
+            return 0.0
+        intervals = np.diff(np.array(self._stamps_ns)).astype(float) * 1e-9
+        period = float(np.median(intervals))
+        misses = np.sort(np.abs(intervals - period * np.maximum(np.rint(intervals / period), 1)))
+        return float(np.sqrt(np.mean(misses[: len(misses) - len(misses) // 10] ** 2) * 0.8))

@@ -1,0 +1,54 @@
+"""How much the IMU is shaken, and whether it lies still."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfslam_ros.arrays import Array
+
+# Most of the rotors' shaking cancels when it is integrated. This share of it is taken for white noise.
+_AS_NOISE = np.repeat([0.05, 0.1], 3)
+_CLIPPED_FACTOR = 20.0  # on the noise, times the share of clipped samples
+_LEAST_CLIP = np.repeat([2.0, 11.0], 3)  # no IMU's range ends lower
+_FLOOR_SHARE = 0.8  # the estimate scatters, and should not outbid a stated density that is right
+_PARTS = 5
+# At rest, the spread of the samples and that of their means over a fifth of the window: gyro, accelerometer.
+_STILL_SAMPLES, _STILL_MEANS = np.repeat([0.03, 0.25], 3), np.repeat([0.002, 0.025], 3)
+
+
+@dataclass(frozen=True)
+class Shaking:
+    sigmas: Array = field(default_factory=lambda: np.zeros(6))  # from sample to sample
+    density: Array = field(default_factory=lambda: np.zeros(6))
+    clipped: float = 0.0  # share of the samples
+    still: bool = False
+
+
+def measure_shaking(stamps_ns: Array, readings: Array, with_white_noise: bool) -> Shaking:
+    """Over readings (n, 6) of about a second."""
+    if len(readings) < 4 * _PARTS:
+        return Shaking()
+    # Differences over two steps too, since shaking near the sampling rate's half or whole hides from one of them.
+    sigmas = np.sqrt(np.maximum(*(np.diff(readings[::step], 2, axis=0).var(axis=0) / 6 for step in (1, 2))))
+    sigmas = np.repeat([np.sqrt(np.mean(part**2)) for part in (sigmas[:3], sigmas[3:])], 3)
+    at_limit = (np.abs(readings) == np.abs(readings).max(axis=0)) & (np.abs(readings) > _LEAST_CLIP)
+    clipped = float(at_limit[:, (at_limit.sum(axis=0) > 2) & (at_limit.mean(axis=0) < 0.9)].any(axis=1).mean())
+    step = float(np.median(np.diff(stamps_ns))) * 1e-9
+    means = np.array([part.mean(axis=0) for part in np.array_split(readings, _PARTS)])
+    still = (sigmas < _STILL_SAMPLES).all() and (means.std(axis=0) < _STILL_MEANS).all()
+    shaken = _AS_NOISE * sigmas * (1 + _CLIPPED_FACTOR * clipped)
+    return Shaking(
+        sigmas,
+        np.maximum(_white_sigmas(readings) if with_white_noise else 0.0, shaken) * np.sqrt(step),
+        clipped,
+        bool(still),
+    )
+
+
+def _white_sigmas(readings: Array) -> Array:
+    """The floor of the spectrum, under the rotors' peaks and the vehicle's own motion."""
+    window = np.hanning(len(readings))[:, None]
+    power = np.abs(np.fft.rfft((readings - readings.mean(axis=0)) * window, axis=0)[2:]) ** 2 / (window**2).sum()
+    # White noise leaves a tenth of the bins under 0.105 of its variance.
+    floors = [np.quantile(part, 0.1) / 0.105 for part in (power[:, :3], power[:, 3:])]
+    return _FLOOR_SHARE * np.sqrt(np.repeat(floors, 3))

@@ -1,0 +1,86 @@
+"""The turning that the images show, against the gyro's. It tells the time offset, the mounting and the gyro's unit.
+
+Flight over the ground looks like a slow turn too. So only changes of the rate are compared, at a third of a second.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfslam_ros.arrays import Array
+from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.geometry.rotations import best_rotation, log
+from pfslam_ros.inertial.history import History
+
+_FEWEST_PAIRS = 12
+_WINDOW_NS = 20_000_000_000
+_LAG = 0.3  # seconds
+_OFFSET_STEP = 0.01
+_FEWEST_INDEPENDENT = 8
+_LEAST_EXPLAINED = 0.65  # of the variance along the best axis
+_LEAST_OFFSET_SIGMA = 0.015  # drag and the flight's own acceleration shift the best fit about this much
+
+
+@dataclass(frozen=True)
+class Agreement:
+    found_offset: Array = field(default_factory=lambda: np.zeros(2))  # and its sigma; zeros while it is not clear
+    # Changes of turn (n, 3) at the offset that fits best, in the camera's frame and in the gyro's.
+    seen: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    felt: Array = field(default_factory=lambda: np.zeros((0, 3)))
+
+
+class ImageTurns:
+    def __init__(self) -> None:
+        self._turns = History()  # the summed turn, and how many breaks came before
+        self._last: Array | None = None
+
+    def add(self, stamp_ns: int, points: Array) -> None:
+        if self._turns.stamps_ns and stamp_ns <= self._turns.stamps_ns[-1]:
+            self._turns = History()
+        step = np.array([0.0, 0.0, 0.0, 1.0])
+        if self._last is not None:
+            before, now = pair_ids(self._last, points)
+            if len(before) >= _FEWEST_PAIRS:
+                step = np.r_[log(best_rotation(self._last["ray"][before], points["ray"][now])), 0.0]
+        self._last = points
+        self._turns.add(stamp_ns, step + (self._turns.values[-1] if self._turns.values else 0.0))
+
+    def compare(self, felt_turns: History, largest_offset: float) -> Agreement:
+        if not self._turns.stamps_ns or not felt_turns.stamps_ns:
+            return Agreement()
+        offsets = np.arange(-largest_offset, largest_offset + _OFFSET_STEP / 2, _OFFSET_STEP)
+        newest_ns = self._turns.stamps_ns[-1]
+        stamps_ns, turns = self._turns.since(newest_ns - _WINDOW_NS)
+        felt_ns, felt = felt_turns.since(int(stamps_ns[0]) - round(1e9 * (largest_offset + 1)))
+        if len(stamps_ns) < 3 or len(felt_ns) < 3:
+            return Agreement()
+        t, felt_t = (stamps_ns - newest_ns) * 1e-9, (felt_ns - newest_ns) * 1e-9
+        lag = max(1, round(_LAG / float(np.median(np.diff(t)))))
+        first = np.arange(len(t) - 2 * lag)
+        last = first + 2 * lag
+        covered = (t[first] + offsets[0] >= felt_t[0]) & (t[last] + offsets[-1] <= felt_t[-1])
+        first = first[covered & (turns[first, 3] == turns[last, 3])]
+        if len(first) < _FEWEST_INDEPENDENT * lag / 2:
+            return Agreement()
+
+        def changes(summed: Array) -> Array:
+            a, b, c = (summed[..., first + k * lag, :] for k in range(3))
+            return c - b - (b - a) * ((t[first + 2 * lag] - t[first + lag]) / (t[first + lag] - t[first]))[:, None]
+
+        seen = changes(turns[:, :3])
+        shifted = changes(np.stack([np.interp(t + offsets[:, None], felt_t, axis) for axis in felt.T], axis=2))
+        return _best_offset(offsets, seen, shifted, len(first) / (2 * lag))
+
+
+def _best_offset(offsets: Array, seen: Array, shifted: Array, independent: float) -> Agreement:
+    """Any linear map from the gyro to the camera is allowed, so a wrong mounting or unit does no harm here."""
+    transposed = shifted.transpose(0, 2, 1)
+    maps = np.linalg.solve(transposed @ shifted + 1e-12 * np.eye(3), transposed @ seen)
+    unexplained = ((seen - shifted @ maps) ** 2).sum(axis=1) / ((seen**2).sum(axis=0) + 1e-15) + 1e-4
+    costs = max(independent - 3, 0.0) / 2 * np.log(unexplained).sum(axis=1)
+    best = int(np.argmin(costs))
+    # The likelihood is tempered, because the misfit is neither white nor Gaussian.
+    weights = np.exp((costs[best] - costs) / 2)
+    sigma = np.hypot(np.sqrt(weights @ (offsets - offsets[best]) ** 2 / weights.sum()), _LEAST_OFFSET_SIGMA)
+    clear = unexplained[best].min() < 1 - _LEAST_EXPLAINED and sigma < 0.04 and 0 < best < len(offsets) - 1
+    return Agreement(np.array([offsets[best], sigma]) if clear else np.zeros(2), seen, shifted[best])
