@@ -26,11 +26,14 @@ class _Loader(yaml.SafeLoader):
             raise ValueError(f"'{twice[0]}' is given twice")
         return super().construct_mapping(node, deep)
 
+    def matrix(self, node: Any) -> dict[Any, Any]:
+        return self.construct_mapping(node, True)
+
 
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
 )
-_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.matrix)
 
 
 def read_text(path: Path, most_bytes: int = limits.CONFIG_BYTES) -> str:

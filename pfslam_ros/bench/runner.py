@@ -7,12 +7,26 @@ import signal
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, Protocol
 
 from tqdm import tqdm
 
-from pfslam_ros.bench.runs import Figures, Row, run_flight
+from pfslam_ros.bench.runs import Figures
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.text_files import make_directory, write_atomically
+
+
+class Row(Protocol):
+    """A configuration. Rows of one scenario share a rendering for each seed."""
+
+    @property
+    def scenario(self) -> str: ...
+
+    def key(self, seed: int) -> str: ...
+
+    @staticmethod
+    def run_together(rows: Any, seed: int) -> list[Figures]: ...
+
 
 # The rows still to run on one simulated flight, and its seed.
 _Task = tuple[list[Row], int]
@@ -57,7 +71,7 @@ def run_all(
 
 
 def _work(task: _Task) -> tuple[_Task, list[Figures]]:
-    return task, run_flight(*task)
+    return task, task[0][0].run_together(*task)
 
 
 def _on_cores(tasks: list[_Task], jobs: int | None) -> Iterator[tuple[_Task, list[Figures]]]:

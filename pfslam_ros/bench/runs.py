@@ -48,6 +48,10 @@ class Row:
         identity = json.dumps([__version__, repr(SCENARIOS[self.scenario]), self.settings(seed).as_dict()])
         return f"{self.scenario}-{seed}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
 
+    @staticmethod
+    def run_together(rows: Sequence["Row"], seed: int) -> list[Figures]:
+        return run_flight(rows, seed)
+
 
 def run_flight(rows: Sequence[Row], seed: int) -> list[Figures]:
     """The rows share a scenario, so its images are rendered once, and each front end runs once."""

@@ -12,7 +12,7 @@ _FEWEST_FRAMES = 10
 _FEW_POINTS, _TOO_FEW_POINTS = 35, 12
 _LITTLE_OVERLAP, _TOO_LITTLE_OVERLAP = 0.5, 0.25  # the share of the points that were in the image before
 _FAINT = 1.0  # grey levels of detail
-_BLURRED = 0.27
+_BLURRED = 0.23
 _SHARPNESS_WIDTH = 320
 
 

@@ -159,7 +159,7 @@ class _Survey:
         recording, stage = self._recording, self._inertial
         image_ns, imu_ns = np.array(self._image_ns), np.array(self._imu_ns)
         offsets = [one.found_offset[0] for one in self._agreements if one.found_offset[1]]
-        offset = float(np.median(offsets)) if offsets else None
+        offset = round(float(np.median(offsets)), 3) + 0.0 if offsets else None
         report.measured = {
             "duration_s": float(imu_ns[-1] - imu_ns[0]) * 1e-9,
             "image_rate_hz": timing.rate_of(image_ns),

@@ -13,7 +13,7 @@ _NOTABLE_OFFSET, _NOTABLE_JITTER = 0.035, 0.005
 
 def rate_of(stamps_ns: Array) -> float:
     steps = np.diff(np.unique(stamps_ns))
-    return float(1e9 / steps[steps <= 4 * np.median(steps)].mean()) if len(steps) else 0.0
+    return float(1e9 / steps[steps <= max(4 * np.median(steps), _IMU_HOLE * 1e9)].mean()) if len(steps) else 0.0
 
 
 def stream_findings(name: str, stamps_ns: Array, is_imu: bool) -> list[Finding]:

@@ -39,11 +39,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
-    bench.add_argument("suite", choices=["papers"], metavar="SUITE", help="papers")
+    bench.add_argument("suite", choices=["papers", "covariance", "particles"], metavar="SUITE", help="%(choices)s")
     bench.add_argument(
         "--out", type=Path, default=Path("bench"), metavar="DIR", help="folder for the results (default: bench)"
     )
-    bench.add_argument("--seeds", type=_counting, default=10, metavar="N", help="flights for each row (default: 10)")
+    bench.add_argument(
+        "--seeds", type=_counting, metavar="N", help="flights for each row (default: 10 for papers, or else 20)"
+    )
     bench.add_argument("--only", action="append", metavar="TABLE", help="run just this table; may be repeated")
     bench.add_argument("--jobs", type=_counting, metavar="N", help="local processes (default: one for each core)")
     bench.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")

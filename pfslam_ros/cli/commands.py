@@ -58,12 +58,22 @@ def simulate(arguments: Namespace) -> None:
 
 
 def bench(arguments: Namespace) -> None:
-    from pfslam_ros.bench import papers, runner
+    from pfslam_ros.bench import papers, robustness, runner
     from pfslam_ros.bench.write_up import write_up
 
+    if arguments.suite in robustness.SUITES:
+        results = runner.run_all(
+            robustness.SUITES[arguments.suite],
+            arguments.seeds or 20,
+            arguments.out,
+            arguments.jobs,
+            arguments.scheduler,
+        )
+        print(robustness.write_up(arguments.suite, results, arguments.out))
+        return
     tables = papers.choose_tables(arguments.only)
     rows = [row for table in tables for row in table.rows]
-    results = runner.run_all(rows, arguments.seeds, arguments.out, arguments.jobs, arguments.scheduler)
+    results = runner.run_all(rows, arguments.seeds or 10, arguments.out, arguments.jobs, arguments.scheduler)
     print(write_up(tables, results, arguments.out))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import best_rotation, from_quaternion, heading_part
+from pfslam_ros.geometry.rotations import best_rotation, from_quaternion, heading_part, rotate
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def compare(estimate: Trajectory, reference: Trajectory) -> Comparison | None:
     if shared.sum() < 3:
         return None
     ours = estimate.positions[shared]
-    true = np.column_stack([np.interp(seconds[shared], reference_seconds, axis) for axis in reference.positions.T])
+    true = reference.positions_at(estimate.stamps_ns[shared])
     ours_centred, true_centred = ours - ours.mean(axis=0), true - true.mean(axis=0)
     R = best_rotation(true_centred, ours_centred)
     return Comparison(
@@ -51,9 +51,14 @@ def compare(estimate: Trajectory, reference: Trajectory) -> Comparison | None:
 
 
 def errors_from_first_pose(estimate: Trajectory, reference: Trajectory) -> Array:
-    """Position errors (n, 3) with only the first pose's place and heading aligned, as from a known start."""
-    reference_seconds, seconds = ((t.stamps_ns - reference.stamps_ns[0]) * 1e-9 for t in (reference, estimate))
-    true = np.column_stack([np.interp(seconds, reference_seconds, axis) for axis in reference.positions.T])
-    first = int(np.argmin(np.abs(reference_seconds - seconds[0])))
+    """Position errors (n, 3) in the estimate's frame, with only the first pose's place and heading aligned."""
+    true = reference.positions_at(estimate.stamps_ns)
+    first = int(np.argmin(np.abs(reference.stamps_ns - estimate.stamps_ns[0])))
     R = heading_part(from_quaternion(reference.quaternions[first]) @ from_quaternion(estimate.quaternions[0]).T)
-    return (estimate.positions - estimate.positions[0]) @ R.T - (true - true[0])
+    return estimate.positions - estimate.positions[0] - (true - true[0]) @ R
+
+
+def normalised_errors(frames: Array, reference: Trajectory) -> Array:
+    """Squared Mahalanobis distances of those errors, for a flight log's posed frames. Three is expected."""
+    errors = errors_from_first_pose(Trajectory(frames["stamp_ns"], frames["position"], frames["quaternion"]), reference)
+    return (errors * rotate(np.linalg.inv(frames["position_covariance"] + 1e-12 * np.eye(3)), errors)).sum(axis=1)

@@ -34,6 +34,10 @@ class Trajectory:
             np.array(list(poses), np.int64), np.reshape(positions, (-1, 3)), np.reshape(quaternions, (-1, 4))
         )
 
+    def positions_at(self, stamps_ns: Array) -> Array:
+        own, wanted = self.stamps_ns - self.stamps_ns[0], stamps_ns - self.stamps_ns[0]
+        return np.column_stack([np.interp(wanted, own, axis) for axis in self.positions.T])
+
     def as_tum(self) -> str:
         line = "{:.9f} {:.6f} {:.6f} {:.6f} {:.9f} {:.9f} {:.9f} {:.9f}\n"
         return "".join(
