@@ -12,13 +12,13 @@ demo: $(VENV)/.ready
 	test -d demo/flight || $(RUN) pfslam_ros simulate demo --out demo/flight
 	$(RUN) pfslam_ros replay demo/flight --out demo/result
 
-# The nodes work in real time, so their tests have the machine to themselves.
+# The nodes work in real time, so the other tests get only the time that theirs leave over.
 test: $(VENV)/.ready-dev
 ifdef TESTS
 	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest $(TESTS)
 else
-	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest --numprocesses=logical --dist=loadfile --ignore=test/nodes
-	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes
+	PFSLAM_REQUIRE_ROS=1 nice -n 19 $(RUN) pytest --numprocesses=logical --dist=worksteal --ignore=test/nodes & \
+	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes; nodes=$$?; wait $$! && exit $$nodes
 endif
 
 lint: $(VENV)/.ready-dev

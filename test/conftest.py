@@ -7,6 +7,7 @@ from dataclasses import replace  # noqa: E402
 import pytest  # noqa: E402
 
 import support  # noqa: E402
+from dji import write_dji_bag  # noqa: E402
 from pfslam_ros.sim.bag_writer import write_flight  # noqa: E402
 from pfslam_ros.sim.flight import simulate  # noqa: E402
 from pfslam_ros.sim.scenarios import SCENARIOS, Leg  # noqa: E402
@@ -43,3 +44,8 @@ def no_gtsam(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("no gtsam")
     (folder / "gtsam.py").write_text("raise ModuleNotFoundError(\"No module named 'gtsam'\")")
     monkeypatch.setenv("PYTHONPATH", str(folder), prepend=":")
+
+
+@pytest.fixture(scope="session")
+def dji_bag(tmp_path_factory):
+    return write_dji_bag(tmp_path_factory.mktemp("dji") / "m100.bag", *simulate(support.GIMBAL_FLIGHT, seed=1))

@@ -1,25 +1,29 @@
 """Flights, files and checks that several tests use."""
 
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import yaml
 
 from pfslam_ros.config import load_settings
-from pfslam_ros.evaluation.flight_log import trajectory_of
-from pfslam_ros.evaluation.metrics import compare
+from pfslam_ros.evaluation.flight_log import posed, trajectory_of
+from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
 from pfslam_ros.features.frame import FEATURE
+from pfslam_ros.features.stage import FeatureStage
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.geometry.rotations import frames_along
 from pfslam_ros.inertial.samples import ImuSample
 from pfslam_ros.pipeline import Pipeline
+from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.sim.scenarios import Leg, Scenario
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 SMALL_CAMERA = Camera(400, 300, 240.0, 240.5, 201.0, 148.0, distortion=(-0.1, 0.02))
 SHORT_FLIGHT = Scenario((Leg(2), Leg(3, 5), Leg(7, 5, 120, 2)), 15.0, camera=SMALL_CAMERA, camera_rate=10.0)
+GIMBAL_FLIGHT = replace(SHORT_FLIGHT, gimbal=True, readout=0.015, barometer=True, rangefinder=True)
 CIRCUIT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 6), Leg(14, 6, 360), Leg(3, 6)))
 
 
@@ -50,8 +54,24 @@ def score(pipeline, truth):
     return compare(trajectory_of(pipeline.log.frames()), truth).figures()
 
 
-def true_positions(truth, stamps_ns):
-    return np.column_stack([np.interp(stamps_ns, truth.stamps_ns, axis) for axis in truth.positions.T])
+def assert_honest(pipeline, truth):
+    frames = posed(pipeline.log.frames())
+    errors = np.linalg.norm(errors_from_first_pose(trajectory_of(frames), truth), axis=1)
+    assert (errors < 3 * np.linalg.norm(frames["position_sigma"], axis=1) + 0.05).mean() > 0.95
+
+
+def health_sequence(pipeline):
+    return [state for state, _ in groupby(pipeline.log.frames()["health"])]
+
+
+def tracked(recording, **settings):
+    """The recording with features in place of its images."""
+    stage = FeatureStage(recording.camera, load_settings(overrides=settings))
+    arrivals = [
+        (ns, stage.track(one.stamp_ns, one.grey()) if isinstance(one, EncodedImage) else one)
+        for ns, one in recording.arrivals()
+    ]
+    return replace(recording, stream=lambda: iter(arrivals))
 
 
 def kept(recording):

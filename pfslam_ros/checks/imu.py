@@ -22,7 +22,7 @@ def unit_findings(readings: Array) -> list[Finding]:
     findings = [GYRO_IN_DEGREES] if np.median(np.linalg.norm(readings[:, :3], axis=1)) > _FASTEST_TURN else []
     forces = np.linalg.norm([part.mean(axis=0) for part in np.array_split(readings[:, 3:], 6)], axis=1)
     force, reads = float(np.median(forces)), f"The accelerometer reads {np.median(forces):.2g} on average, not 9.8"
-    if 0.85 < force < 1.4 and forces.min() > 0.7 * force:
+    if 0.93 < force < 1.3 and forces.min() > 0.8 * force and forces.max() < 1.4 * force:
         findings.append(Finding("accel_unit", f"{reads}: it is in g.", "Set accel_unit=g.", fatal=True))
     elif force < 0.4 * STANDARD_GRAVITY:
         fix = "Set imu_topic to the raw data, or add_gravity=true if the messages have an orientation."

@@ -16,6 +16,7 @@ from pfslam_ros.checks.mounting import missing_mounting, mounting_findings
 from pfslam_ros.config import Settings, make_settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.stage import FeatureStage
+from pfslam_ros.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.inertial.mending import mended_mounting, mended_sample
 from pfslam_ros.inertial.samples import ImuSample, WheelSample
 from pfslam_ros.inertial.stage import InertialStage
@@ -27,7 +28,7 @@ from pfslam_ros.recordings.recording import Recording
 
 _TRACKED_NS = 60_000_000_000  # the stamps are checked to the end, the images only this far
 _CHEAP_NS = 4_000_000_000
-_WIDEST_SEARCH = 3.0  # seconds of time offset
+_SEARCHES = LARGEST_OFFSET, 1.5, 5.0  # seconds of time offset
 
 
 @dataclass
@@ -152,8 +153,8 @@ class _Survey:
     def _take_stock(self, with_turning: bool) -> None:
         self._units.append(unit_findings(self._inertial.recent_readings()))
         if with_turning:
-            near, far = self._inertial.compare_turning(), self._inertial.compare_turning(_WIDEST_SEARCH)
-            self._agreements.append(far if far.found_offset[1] and not near.found_offset[1] else near)
+            tries = [self._inertial.compare_turning(reach) for reach in _SEARCHES]
+            self._agreements.append(next((one for one in tries if one.found_offset[1]), tries[0]))
 
     def _conclude(self, report: Report) -> None:
         recording, stage = self._recording, self._inertial

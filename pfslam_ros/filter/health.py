@@ -5,6 +5,7 @@ from enum import Enum
 import numpy as np
 
 from pfslam_ros.filter.loop import Step
+from pfslam_ros.filter.navigation import BIAS
 
 _FEWEST_MATCHES = 6
 # Poses are given once the scale is known, or earlier below this speed (m/s), where a wrong scale does little harm.
@@ -48,7 +49,9 @@ class HealthMonitor:
             self._agreement += min(1.0, seconds / _AGREEMENT_SECONDS) * (matched / step.offered - self._agreement)
         sees = matched >= max(_FEWEST_MATCHES, step.offered / 2) or (step.at_rest and self.started)
         self._coasted = 0.0 if sees else self._coasted + seconds
-        plausible = (np.abs(estimate.nav.bias) < _LARGEST_BIAS).all()
+        plausible = (
+            np.abs(estimate.nav.bias) < _LARGEST_BIAS + np.sqrt(np.abs(estimate.covariance.diagonal()[BIAS]))
+        ).all()
         # A filter that is only blind stays right for longer than its pose is of use, so it goes on without giving one.
         longest_blindness = _LONGEST_BLINDNESS if self.started and step.scale_known else _LONGEST_COAST
         self.beyond_repair = (

@@ -193,7 +193,9 @@ class FilterStage:
             step = loop.step(motion, points)
             if second := self._starter.second(step, motion, points, self._monitor.started):
                 loop, step = self._loop, _ = second
-        except np.linalg.LinAlgError:
+            if not np.isfinite([*step.estimate.nav.p_world_imu, step.estimate.covariance.sum()]).all():
+                raise FloatingPointError
+        except (ValueError, ArithmeticError, np.linalg.LinAlgError):  # the numbers have broken down
             self._give_up()
             return None
         self.health = self._monitor.judge(step, sum(piece.seconds for piece in motion))

@@ -18,7 +18,7 @@ _TEXTURE_WIDTHS = {"fields": 4096, "pad": 2048}
 def write_world(source: Path, folder: Path, choice: FlightChoice) -> Path:
     rng, photo = np.random.default_rng(choice.world_seed), choice.picture()
     picture = generate_picture(rng) if photo is None else photo
-    ground = Ground(picture, choice.chosen_scenario().metres_per_pixel, 0.0, rng)
+    ground = Ground(picture, choice.chosen_scenario().metres_per_pixel, 0.0, rng, choice.chosen_scenario().grain_cells)
     world = ElementTree.fromstring(read_text(source))
     for name, width in _TEXTURE_WIDTHS.items():
         (visual,) = world.findall(f".//visual[@name='{name}']")

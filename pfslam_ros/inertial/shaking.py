@@ -11,6 +11,7 @@ _AS_NOISE = np.repeat([0.05, 0.1], 3)
 _CLIPPED_FACTOR = 20.0  # on the noise, times the share of clipped samples
 _LEAST_CLIP = np.repeat([2.0, 11.0], 3)  # no IMU's range ends lower
 _FLOOR_SHARE = 0.8  # the estimate scatters, and should not outbid a stated density that is right
+_REACH = 4  # samples to either side, in the mean that stands for the vehicle's own motion
 _PARTS = 5
 # At rest, the spread of the samples and that of their means over a fifth of the window: gyro, accelerometer.
 _STILL_SAMPLES, _STILL_MEANS = np.repeat([0.03, 0.25], 3), np.repeat([0.002, 0.025], 3)
@@ -28,8 +29,10 @@ def measure_shaking(stamps_ns: Array, readings: Array, with_white_noise: bool) -
     """Over readings (n, 6) of about a second."""
     if len(readings) < 4 * _PARTS:
         return Shaking()
-    # Differences over two steps too, since shaking near the sampling rate's half or whole hides from one of them.
-    sigmas = np.sqrt(np.maximum(*(np.diff(readings[::step], 2, axis=0).var(axis=0) / 6 for step in (1, 2))))
+    sums = np.cumsum(readings, axis=0)
+    sigmas = (
+        readings[_REACH + 1 : -_REACH] - (sums[2 * _REACH + 1 :] - sums[: -2 * _REACH - 1]) / (2 * _REACH + 1)
+    ).std(axis=0)
     sigmas = np.repeat([np.sqrt(np.mean(part**2)) for part in (sigmas[:3], sigmas[3:])], 3)
     at_limit = (np.abs(readings) == np.abs(readings).max(axis=0)) & (np.abs(readings) > _LEAST_CLIP)
     clipped = float(at_limit[:, (at_limit.sum(axis=0) > 2) & (at_limit.mean(axis=0) < 0.9)].any(axis=1).mean())

@@ -16,6 +16,7 @@ _FEWEST_PAIRS = 12
 _WINDOW_NS = 20_000_000_000
 _LAG = 0.3  # seconds
 _OFFSET_STEP = 0.01
+_SMOOTHED, _NOTABLE_JITTER = 11, 0.002  # frames, seconds
 _FEWEST_INDEPENDENT = 8
 _LEAST_EXPLAINED = 0.65  # of the variance along the best axis
 _LEAST_OFFSET_SIGMA = 0.015  # drag and the flight's own acceleration shift the best fit about this much
@@ -55,21 +56,36 @@ class ImageTurns:
         if len(stamps_ns) < 3 or len(felt_ns) < 3:
             return Agreement()
         t, felt_t = (stamps_ns - newest_ns) * 1e-9, (felt_ns - newest_ns) * 1e-9
-        lag = max(1, round(_LAG / float(np.median(np.diff(t)))))
-        first = np.arange(len(t) - 2 * lag)
-        last = first + 2 * lag
-        covered = (t[first] + offsets[0] >= felt_t[0]) & (t[last] + offsets[-1] <= felt_t[-1])
-        first = first[covered & (turns[first, 3] == turns[last, 3])]
-        if len(first) < _FEWEST_INDEPENDENT * lag / 2:
-            return Agreement()
+        agreement = _compared(t, turns, felt_t, felt, offsets)
+        if agreement.found_offset[1] or len(t) < 4 * _SMOOTHED:
+            return agreement
+        # Jitter may hide the offset. A camera's own rate is steady, so the mean of the stamps around is nearer.
+        inner, smooth = (
+            slice(_SMOOTHED // 2, -(_SMOOTHED // 2)),
+            np.convolve(t, np.ones(_SMOOTHED) / _SMOOTHED, "valid"),
+        )
+        if np.median(np.abs(smooth - t[inner])) < _NOTABLE_JITTER:
+            return agreement
+        steadier = _compared(smooth, turns[inner], felt_t, felt, offsets)
+        return steadier if steadier.found_offset[1] else agreement
 
-        def changes(summed: Array) -> Array:
-            a, b, c = (summed[..., first + k * lag, :] for k in range(3))
-            return c - b - (b - a) * ((t[first + 2 * lag] - t[first + lag]) / (t[first + lag] - t[first]))[:, None]
 
-        seen = changes(turns[:, :3])
-        shifted = changes(np.stack([np.interp(t + offsets[:, None], felt_t, axis) for axis in felt.T], axis=2))
-        return _best_offset(offsets, seen, shifted, len(first) / (2 * lag))
+def _compared(t: Array, turns: Array, felt_t: Array, felt: Array, offsets: Array) -> Agreement:
+    lag = max(1, round(_LAG / float(np.median(np.diff(t)))))
+    first = np.arange(len(t) - 2 * lag)
+    last = first + 2 * lag
+    covered = (t[first] + offsets[0] >= felt_t[0]) & (t[last] + offsets[-1] <= felt_t[-1])
+    first = first[covered & (turns[first, 3] == turns[last, 3])]
+    if len(first) < _FEWEST_INDEPENDENT * lag / 2:
+        return Agreement()
+
+    def changes(summed: Array) -> Array:
+        a, b, c = (summed[..., first + k * lag, :] for k in range(3))
+        return c - b - (b - a) * ((t[first + 2 * lag] - t[first + lag]) / (t[first + lag] - t[first]))[:, None]
+
+    seen = changes(turns[:, :3])
+    shifted = changes(np.stack([np.interp(t + offsets[:, None], felt_t, axis) for axis in felt.T], axis=2))
+    return _best_offset(offsets, seen, shifted, len(first) / (2 * lag))
 
 
 def _best_offset(offsets: Array, seen: Array, shifted: Array, independent: float) -> Agreement:

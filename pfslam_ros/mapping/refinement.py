@@ -22,15 +22,15 @@ _SAVED_LANDMARK_SIGMA = 0.002  # as a share of its distance
 def refine(flight: FlightGraph, iterations: int) -> bool:
     """Adjust the flight and its landmarks in place. False, with nothing changed, where that fails."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    _add_motion(flight, graph, values)
-    _add_landmarks(flight, graph, values)
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setMaxIterations(iterations)
     parameters.setRelativeErrorTol(_TOLERANCE)
     parameters.setlambdaInitial(_LAMBDA)
     try:
+        _add_motion(flight, graph, values)
+        _add_landmarks(flight, graph, values)
         result = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
-    except RuntimeError:
+    except (RuntimeError, ValueError, np.linalg.LinAlgError):
         return False
     if not np.isfinite(graph.error(result)):
         return False

@@ -65,7 +65,7 @@ def read_table(path: Path, columns: int) -> Table:
     for (number, cells), stamp in zip(rows, stamps, strict=True):
         if stamp >= 2**62 or (stamp < 10**12 and stamp != int(stamp)):
             raise PfslamError(f"{path}, line {number}: '{cells[0]}' is not a stamp in nanoseconds")
-    step_ns = 10 ** max(0, min(int(stamp.as_tuple().exponent) for stamp in stamps))
+    step_ns = 10 ** min((power for stamp in stamps if (power := int(stamp.as_tuple().exponent)) > 0), default=0)
     return Table(path, [n for n, _ in rows], list(map(int, stamps)), [cells[1:columns] for _, cells in rows], step_ns)
 
 

@@ -95,7 +95,7 @@ def blank_all(mav0):
         (lambda mav0: (mav0 / "cam0/data").rename(mav0 / "elsewhere"), [], "none of the 120 images"),
         (replace_in("cam0/sensor.yaml", "- 400", "- 640"), [], "400x300.*640x300"),
         (replace_in("imu0/data.csv", "\n175", "\n165"), [], "different clocks"),
-        (replace_in("imu0/data.csv", "\n1750000001000000000,", "\n1.75E+18,"), [], "line 202"),
+        (replace_in("imu0/data.csv", "\n1750000001000000000,", "\n1.75E+18,"), [], "times are lost"),
         (replace_in("imu0/data.csv", "\n1750000001000000000,", "\n1,750,000,001,000,000,000,"), [], "line 202"),
         (blank_all, [], "never started"),
         (None, ["--calibration", "absent.yaml"], "absent.yaml"),

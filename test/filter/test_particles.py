@@ -75,7 +75,9 @@ def test_disagreeing_particles_widen_the_covariance():
 
 
 def particles_over_ground(depths, points, most=8):
-    covariance = np.diag(np.r_[np.full(9, 1e-8), np.full(3, 0.3**2), np.full(4, 1e-8)])  # the turn rate is unknown
+    covariance = np.diag(
+        np.r_[np.full(9, 1e-8), np.full(3, 0.3**2), np.full(NAV_SIZE - 12, 1e-8)]
+    )  # the turn rate is unknown
     particles = JointParticles(
         [JointParticle.start(AT_REST, covariance, d) for d in depths], 0, Pose.identity(), most, 50
     )

@@ -16,7 +16,7 @@ from pfslam_ros.mapping.stage import MapperStage
 from pfslam_ros.sim.flight import simulate
 from pfslam_ros.sim.ground import generate_picture
 from pfslam_ros.sim.scenarios import Leg
-from support import CIRCUIT, blanked, fly, kept, score, true_positions
+from support import CIRCUIT, fly, kept, score
 
 PICTURE = generate_picture(np.random.default_rng(5))
 ACROSS = replace(
@@ -46,7 +46,7 @@ def saved(circuit, tmp_path):
 
 
 def closure_errors(closures, truth):
-    true = true_positions(truth, closures["stamp_ns"]) - true_positions(truth, closures["place_stamp_ns"])
+    true = truth.positions_at(closures["stamp_ns"]) - truth.positions_at(closures["place_stamp_ns"])
     return np.abs(
         np.linalg.norm(true, axis=1) - np.linalg.norm(closures["p_map_cam"] - closures["p_map_place"], axis=1)
     )
@@ -81,11 +81,11 @@ def test_the_mosaic_shows_the_ground_where_it_is(saved):
 
 def test_a_revisit_mends_the_offset_of_a_new_start_and_odometry_does_not_jump(circuit):
     recording, truth, _ = circuit
-    blind = lambda t, reading: blanked(reading) if 5 < t < 13 and not isinstance(reading, ImuSample) else reading  # noqa: E731
-    pipeline = fly(recording, blind, mapper=MapperStage())
+    outage = lambda t, reading: None if 6 < t < 9 and isinstance(reading, ImuSample) else reading  # noqa: E731
+    pipeline = fly(recording, outage, mapper=MapperStage())
     frames, odometry = posed(pipeline.log.frames()), pipeline.log.odometry()
     T_true_map = compare(trajectory_of(frames[:45]), truth).T_reference_estimate
-    true_end = true_positions(truth, frames["stamp_ns"][-1:])
+    true_end = truth.positions_at(frames["stamp_ns"][-1:])
     assert pipeline.filter.restarts == 1 and np.linalg.norm(T_true_map.apply(odometry.positions[-1]) - true_end) > 5
     assert np.linalg.norm(T_true_map.apply(frames["position"][-1]) - true_end) < 0.7
     assert np.linalg.norm(np.diff(odometry.positions[-30:], axis=0), axis=1).max() < 0.8
@@ -100,7 +100,7 @@ def test_a_second_flight_relocalises_and_reports_in_the_saved_frame(saved, name)
     frames, mapped = posed(pipeline.log.frames()), Mapped.of(pipeline.mapper)
     assert frames["stamp_ns"][0] - truth.stamps_ns[0] < 2e9
     for trajectory in (trajectory_of(frames), mapped.refined):
-        errors = T_true_map.apply(trajectory.positions) - true_positions(truth, trajectory.stamps_ns)
+        errors = T_true_map.apply(trajectory.positions) - truth.positions_at(trajectory.stamps_ns)
         assert np.linalg.norm(errors, axis=1).max() < 0.5
     assert (len(mapped.map.places) > len(world_map.places)) == extend
     assert np.array_equal(mapped.map.positions[: len(world_map.positions)], world_map.positions)

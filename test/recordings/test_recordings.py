@@ -59,7 +59,10 @@ def test_what_a_bag_lacks_is_named_and_a_file_can_supply_calibration(short_bag, 
     with pytest.raises(PfslamError, match=cause):
         open_recording(bag, Settings())
     if "topic" not in cause:
-        assert open_recording(bag, Settings(calibration=str(ROOT / "config/calibration_example.yaml"))).camera.fx == 380
+        assert (
+            open_recording(bag, Settings(calibration=str(ROOT / "config/calibration_example.yaml"))).camera.fx
+            == 380 * 400 / 640
+        )
 
 
 @pytest.mark.parametrize("name", ["x.bag", "x.db3", "x.mcap", "x.txt"])

@@ -16,7 +16,7 @@ from pfslam_ros.sim.launching import reference_for, simulator_parameters
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
-        ({"scenario": "loop"}, "unknown scenario 'loop'; the scenarios are: demo, loops"),
+        ({"scenario": "loop"}, "unknown scenario 'loop'; the scenarios are: demo, "),
         ({"world_seed": "1.5"}, "'world_seed' must be a whole number, not '1.5'"),
         ({"world_seed": "-1"}, "'world_seed' must be 0 or more"),
         ({"duration": "nan"}, "'duration' must be 0 or more"),

@@ -53,6 +53,7 @@ class JointParticle:
     covariance: Array
     misses: Array  # for each landmark, the frames in a row in which this particle refused its track
     scene_inverse_depth: float
+    holds_scale: bool = False  # updates leave the scale and its uncertainty as they are
 
     @staticmethod
     def start(nav: NavState, covariance: Array, scene_depth: float) -> JointParticle:
@@ -101,7 +102,8 @@ class JointParticle:
                 return Update(self._counting_misses(sightings, accepted), accepted, plausible, _refusal_cost(accepted))
             rows = gating.rows_of(accepted)
             gain_root, whitened = W @ HP[rows], W @ innovations.ravel()[rows]
-            error = whitened @ gain_root
+            held = self._held(gain_root, T_imu_cam)
+            error = whitened @ (gain_root - held)
             correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
             projection = Projection(correction.state, table, sightings.slots, T_imu_cam)
             remaining = projection.innovations(sightings)
@@ -113,9 +115,10 @@ class JointParticle:
 
         particle = JointParticle(
             correction.state,
-            correction.carry(self.covariance - gain_root.T @ gain_root),
+            correction.carry(self._reduced(gain_root, held)),
             self.misses,
             max(float(projection.inverse_distances[accepted].mean()), self.scene_inverse_depth / 4),
+            self.holds_scale,
         )
         log_likelihood = np.log(W.diagonal()).sum() - whitened @ whitened / 2 + _refusal_cost(accepted)
         return Update(particle._counting_misses(sightings, accepted), accepted, plausible, float(log_likelihood))
@@ -125,7 +128,8 @@ class JointParticle:
         HP = H @ self.covariance
         W = gating.whitener(HP @ H.T + np.eye(len(H)))
         gain_root, whitened = W @ HP, W @ innovations
-        covariance, error = self.covariance - gain_root.T @ gain_root, whitened @ gain_root
+        held = self._held(gain_root, T_imu_cam)
+        covariance, error = self._reduced(gain_root, held), whitened @ (gain_root - held)
         log_likelihood = float(np.log(W.diagonal()).sum() - whitened @ whitened / 2)
         if not len(self.misses):
             return replace(self, state=self.state.plus(error), covariance=covariance), log_likelihood
@@ -208,6 +212,17 @@ class JointParticle:
         by_peers[:, peers] = nearness * known / self.state.landmarks[peers, 2]
         sigmas = np.maximum(_RELIEF_SIGMA * np.maximum(guesses, known.mean()), known.std())
         return guesses, by_peers, np.diag(sigmas**2)
+
+    def _held(self, gain_root: Array, T_imu_cam: Pose) -> Array | float:
+        """The part of the gain that is not applied, as in a Schmidt filter."""
+        if not self.holds_scale or not len(self.misses):
+            return 0.0
+        scaling = self.state.unseen_directions(self.state.p_world_anchors[0], T_imu_cam.p)[:, 3]
+        return np.outer(gain_root @ self.state.scale_reading(self.covariance), scaling)
+
+    def _reduced(self, gain_root: Array, held: Array | float) -> Array:
+        reduced = self.covariance - gain_root.T @ gain_root
+        return reduced + held.T @ held if isinstance(held, np.ndarray) else reduced
 
     def _counting_misses(self, sightings: Sightings, accepted: Array) -> JointParticle:
         misses = self.misses.copy()

@@ -7,12 +7,13 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
-from pfslam_ros.filter.joint.aiding import Aiding, map_measurement
+from pfslam_ros.filter.joint.aiding import Aiding, bias_prior, map_measurement
 from pfslam_ros.filter.joint.particle import JointParticle, Update
 from pfslam_ros.filter.joint.projection import Projection, map_points
 from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
 from pfslam_ros.filter.navigation import NAV_SIZE
 from pfslam_ros.filter.particles import Evidence
+from pfslam_ros.filter.rest import StillImage
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion
 
@@ -31,7 +32,8 @@ _KNOWN_SCALE = 0.1
 _SETTLE_NS = 1_000_000_000
 # Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor.
 _START_DISTRUST = 2.0
-_WORST_MAPPED_DEPTH_ERROR = 0.15
+_NEAR_SCALE, _RULED_OUT = 0.5, 1e4
+_WORST_MAPPED_DEPTH_ERROR = 0.04
 
 
 class JointParticles:
@@ -49,6 +51,7 @@ class JointParticles:
         """A landmark keeps its place for `patience_ns` unseen: detectors, unlike tracks, miss a point now and then."""
         self._particles, self._stamp_ns, self._T_imu_cam = particles, stamp_ns, T_imu_cam
         self._most_particles, self._most_landmarks = most_particles, most_landmarks
+        self._standstill = StillImage()
         self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam)
         self._patience_ns, self._settled_for_ns = patience_ns, 0
         self._refused_ids = np.zeros(0, np.uint32)
@@ -72,6 +75,8 @@ class JointParticles:
         self._settled_for_ns = self._settled_for_ns + elapsed_ns if heaviest.scale_sigma < _KNOWN_SCALE else 0
         if self.scale_known:
             self._particles = [replace(one, covariance=one.covariance * _START_DISTRUST) for one in self._particles]
+            # A particle that has grown in scale has widened its prior on the accelerometer's bias by as much.
+            self._particles = [one.measured(*bias_prior(one), self._T_imu_cam)[0] for one in self._particles]
 
     def __len__(self) -> int:
         return len(self._particles)
@@ -88,7 +93,8 @@ class JointParticles:
         # too near can miss by no more than the sway itself, so the pose leans that way.
         nearness = np.minimum([particle.scene_inverse_depth for particle in self._particles], 0.5)
         leaning = weights * nearness**3
-        return mix(poses, weights, leaning / leaning.sum())
+        mixed = mix(poses, weights, leaning / leaning.sum())
+        return replace(mixed, covariance=mixed.covariance * _START_DISTRUST**2)
 
     def scene(self, particle: int) -> tuple[Array, Array]:
         chosen = self._particles[particle]
@@ -100,6 +106,10 @@ class JointParticles:
         sightings = Sightings(slots, points["ray"][seen], points["whitening"][seen], points["row"][seen])
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, sightings.rays
         self._refused_ids = np.intersect1d(self._refused_ids, points["id"])
+
+        # With no motion to see, the IMU's noise would pass for motion too far off to see, and every scale would grow.
+        standing = self._standstill.update(self._stamp_ns, points) and not self.scale_known
+        self._particles = [replace(particle, holds_scale=standing) for particle in self._particles]
 
         parents, updates = [], []
         for parent, particle in enumerate(self._particles):
@@ -142,14 +152,19 @@ class JointParticles:
         if len(slots) < _FEWEST_FOR_A_SPLIT:
             return None
         distances, T_imu_cam = depths["distance"][rows], self._T_imu_cam
-        updates = [
-            particle.measured(
-                *map_measurement(particle, self._table, slots, distances, seconds_ago, up_imu, T_imu_cam), T_imu_cam
-            )
+        measurements = [
+            map_measurement(particle, self._table, slots, distances, seconds_ago, up_imu, T_imu_cam)
             for particle in self._particles
         ]
+        updates = [
+            replace(particle, holds_scale=False).measured(H, innovations, T_imu_cam)
+            for particle, (H, innovations, _) in zip(self._particles, measurements, strict=True)
+        ]
+        # One step is exact only for a particle that was about right, however well another has fitted the images.
+        misses = np.abs(np.log([factor for *_, factor in measurements]))
+        penalties = _RULED_OUT * (misses > max(misses.min(), _NEAR_SCALE))
         self._particles, self._settled_for_ns = [particle for particle, _ in updates], _SETTLE_NS
-        return np.array([log_likelihood for _, log_likelihood in updates])
+        return np.array([log_likelihood for _, log_likelihood in updates]) - penalties
 
     def move_origin(self) -> None:
         self._particles = [particle.at_the_origin() for particle in self._particles]
@@ -207,7 +222,7 @@ class JointParticles:
 
     def _map_points(self, particle: int, which: Array) -> Array:
         chosen = self._particles[particle]
-        slots = np.flatnonzero(which & chosen.trusted)
+        slots = np.flatnonzero(which & (chosen.misses == 0))
         return map_points(chosen.state, chosen.covariance, self._table, slots, _WORST_MAPPED_DEPTH_ERROR)
 
     def _remove_landmarks(self, keep: Array) -> None:

@@ -1,0 +1,82 @@
+"""Fuzzed messages between the nodes give only the product's error, and never stop a stage."""
+
+import array
+import copy
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from pfslam_ros.config import Settings
+from pfslam_ros.errors import PfslamError
+from pfslam_ros.filter.stage import FilterStage
+from pfslam_ros.mapping.stage import MapperStage
+from pfslam_ros.pipeline import Pipeline
+from pfslam_ros.recordings.opening import open_recording
+
+
+@pytest.fixture(scope="module")
+def traffic(short_bag):
+    """What the stages hand one another in the first seconds of a flight."""
+    recording, seen = open_recording(short_bag, Settings()), {"frames": [], "motions": [], "keyframes": []}
+    pipeline = Pipeline(recording, Settings(), MapperStage())
+    for name, stage, method in (
+        ("frames", pipeline.filter, "add_features"),
+        ("motions", pipeline.filter, "add_motion"),
+        ("keyframes", pipeline.mapper, "add_keyframe"),
+    ):
+        setattr(
+            stage, method, lambda item, name=name, inner=getattr(stage, method): seen[name].append(item) or inner(item)
+        )
+    for _, reading in list(recording.arrivals())[:900]:
+        pipeline.add(reading)
+    return recording.T_imu_cam, seen
+
+
+def damaged(cloud, rng):
+    cloud, data = copy.deepcopy(cloud), np.frombuffer(cloud.data, np.uint8).copy()
+    field = cloud.fields[rng.integers(len(cloud.fields))]
+    if (chance := rng.uniform()) < 0.15:
+        field.count = int(rng.integers(0, 50))
+    elif chance < 0.25:
+        data = data[: rng.integers(len(data))]
+    elif field.count:
+        value = np.array([rng.choice([0.0, -1.0, 1e-9, 1e9, np.nan, np.inf])]).view(np.uint8)
+        data[field.offset : field.offset + 8] = value[: len(data[field.offset : field.offset + 8])]
+    cloud.data = array.array("B", data.tobytes())
+    return cloud
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_features_and_motion(traffic, seed):
+    from pfslam_ros.nodes import clouds
+
+    (T_imu_cam, seen), rng, results = traffic, np.random.default_rng(seed), []
+    stage = FilterStage(Settings(particles=2), T_imu_cam)
+    for frame, motion in zip(seen["frames"], seen["motions"], strict=False):
+        for cloud, decode, add in (
+            (clouds.features_to_cloud(frame, "camera"), clouds.features_from_cloud, stage.add_features),
+            (clouds.motion_to_cloud(motion, "imu"), clouds.motion_from_cloud, stage.add_motion),
+        ):
+            with suppress(PfslamError):
+                results += add(decode(damaged(cloud, rng) if rng.uniform() < 0.4 else cloud))
+    assert len(results) > 15 and all(np.isfinite(one.estimate.nav.p_world_imu).all() for one in results if one.estimate)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_keyframes_and_fixes(traffic, seed):
+    from pfslam_ros.nodes import map_messages
+
+    (T_imu_cam, seen), rng, mapper = traffic, np.random.default_rng(seed), MapperStage()
+    for keyframe in seen["keyframes"]:
+        cloud = map_messages.keyframe_to_cloud(keyframe, "imu")
+        with suppress(PfslamError):
+            mapper.add_keyframe(map_messages.keyframe_from_cloud(damaged(cloud, rng) if seed else cloud))
+    fixes, placement = mapper.finish(), FilterStage(Settings(), T_imu_cam).map.placement
+    assert mapper.flight.nodes and (seed or (fixes and len(mapper.poses()) > 30))
+    for fix in fixes * 40:
+        with suppress(PfslamError):
+            placement.offer(map_messages.fix_from_cloud(damaged(map_messages.fix_to_cloud(fix, "map"), rng)))
+    assert np.isfinite(placement.T_map_world.matrix()).all()

@@ -1,0 +1,156 @@
+"""The nodes with real vehicles' topics, an autopilot, and users' mistakes."""
+
+import json
+import os
+import signal
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+
+from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import exp, from_quaternion
+from pfslam_ros.recordings.images import EncodedImage
+from pfslam_ros.recordings.messages import stamp_of
+from pfslam_ros.sim.bag_writer import write_flight
+from pfslam_ros.sim.flight import simulate
+from pfslam_ros.sim.scenarios import Leg
+from support import GIMBAL_FLIGHT, SHORT_FLIGHT
+
+
+def xyz(vector):
+    return np.array([vector.x, vector.y, vector.z])
+
+
+def play(bench, bag, out, **settings):
+    nodes = [bench.start(name, use_sim_time=True, out=str(out), **settings) for name in ("feature", "imu", "filter")]
+    player = bench.start("player", bag=str(bag))
+    bench.wait_for(lambda: player.poll() is not None)
+    for node in nodes:
+        node.send_signal(signal.SIGINT)
+    assert [node.wait(60) for node in nodes] == [0, 0, 0]
+    return json.loads((out / "summary.json").read_text())
+
+
+def test_a_dji_bag_with_its_gimbal_height_and_gnss(bench, dji_bag, tmp_path):
+    summary = play(bench, dji_bag, tmp_path, rig="m100", reference=str(dji_bag.with_name("groundtruth.tum")))
+    assert summary["errors"]["rmse_m"] < 0.5 and summary["flight"]["time_offset_s"] == pytest.approx(-0.08, abs=0.02)
+    assert min(summary["counts"][f"{name}_samples"] for name in ("gimbal", "height")) > 400
+    assert summary["errors_gnss"]["rmse_m"] < 0.6 and (tmp_path / "trajectory.geojson").exists()
+
+
+def test_a_gimbal_on_tf_and_mavros_fed_east_while_facing_north(bench, tmp_path):
+    from nav_msgs.msg import Odometry
+
+    from pfslam_ros.nodes import tf
+    from pfslam_ros.nodes.conversions import transform_message
+
+    recording, truth = simulate(replace(GIMBAL_FLIGHT, legs=(Leg(3), Leg(5, 4))), seed=1)
+    write_flight(tmp_path / "bag", replace(recording, imu=replace(recording.imu, frame="imu")), truth)
+    T_base_imu = Pose(exp(np.array([0, 0, -np.pi / 2])), np.zeros(3))  # the IMU's x, along the flight, points right
+    tf.broadcaster(bench.node, static=True)([transform_message(0, "airframe", "imu", T_base_imu)])
+    bench.listen(Odometry, "/mavros/odometry/out")
+    summary = play(bench, tmp_path / "bag", tmp_path, mavros=True, base_frame="airframe")
+    sent = bench.received["/mavros/odometry/out"]
+    last, seconds = sent[-1], np.diff([stamp_of(message) for message in sent]) * 1e-9
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link") and 30 < 1 / seconds.mean() <= 50.5
+    q = last.pose.pose.orientation
+    assert from_quaternion(np.array([q.x, q.y, q.z, q.w]))[:, 0] == pytest.approx([0, 1, 0], abs=0.1)
+    assert xyz(last.pose.pose.position) == pytest.approx([20, 0, 0], abs=1.0)
+    assert xyz(last.twist.twist.linear) == pytest.approx([0, -4, 0], abs=0.4)
+    assert min(np.linalg.eigvalsh(np.reshape(part.covariance, (6, 6))).min() for part in (last.pose, last.twist)) > 0
+    assert min(summary["counts"][f"{name}_samples"] for name in ("gimbal", "height", "range")) > 200
+
+
+def test_mistakes_are_named_live_and_a_loop_clears_the_path(bench, short_bag, tmp_path):
+    """Acceleration in g, a camera on boot time, and a CameraInfo of twice the size."""
+    from nav_msgs.msg import Path
+
+    recording, truth = simulate(replace(SHORT_FLIGHT, legs=(Leg(3), Leg(3, 4))), seed=1)
+    arrivals = [
+        (
+            ns,
+            replace(one, stamp_ns=one.stamp_ns % 10**12)
+            if isinstance(one, EncodedImage)
+            else replace(one, accel=one.accel / 9.81),
+        )
+        for ns, one in recording.arrivals()
+    ]
+    write_flight(tmp_path / "bag", replace(recording, stream=lambda: iter(arrivals)), truth)
+    (tmp_path / "lens.yaml").write_text(
+        "resolution: [800, 600]\nintrinsics: [480, 481, 402.5, 296.5]\ndistortion_coefficients: [-0.1, 0.02]"
+    )
+    bench.listen(Path, "/pfslam/path")
+    bench.start("feature", calibration=str(tmp_path / "lens.yaml"))
+    bench.start("filter")
+    for said, mending in (("accel_unit=g", {}), ("camera's clock read", {"accel_unit": "g"})):
+        imu, player = bench.start("imu", **mending), bench.start("player", bag=str(tmp_path / "bag"))
+        bench.wait_for(lambda said=said: bench.statuses("imu") and said in bench.statuses("imu")[-1].message)
+        bench.wait_for(lambda player=player: player.poll() is not None)
+        if not mending:
+            imu.kill()
+            imu.wait()
+            bench.received["/diagnostics"].clear()
+    assert any("rescaled" in status.message for status in bench.statuses("features"))
+    first = len(bench.received["/pfslam/path"][-1].poses)
+    bench.received["/pfslam/path"].clear()
+    bench.start("player", bag=str(tmp_path / "bag"))
+    bench.wait_for(lambda: bench.received["/pfslam/path"])
+    assert len(bench.received["/pfslam/path"][0].poses) < 20 < first
+
+
+@pytest.mark.parametrize("victim", ["feature", "imu", "filter"])
+def test_the_suite_carries_on_when_a_node_is_killed_and_started_again(bench, winding_bag, victim):
+    from geometry_msgs.msg import PoseWithCovarianceStamped
+
+    bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
+    nodes, poses = {name: bench.start(name) for name in ("feature", "imu", "filter")}, bench.received["/pfslam/pose"]
+    bench.start("player", bag=str(winding_bag))
+    bench.wait_for(lambda: len(poses) > 10)
+    nodes[victim].kill()
+    nodes[victim].wait()
+    bench.spin(0.5)
+    bench.received["/diagnostics"].clear()
+    bench.start(victim)
+    bench.wait_for(lambda: bench.statuses(victim.replace("feature", "features")))
+    poses.clear()
+    bench.wait_for(lambda: len(poses) > 10 and bench.statuses("filter")[-1].message == "tracking", 40)
+
+
+@pytest.fixture(scope="module")
+def winding_bag(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("flights") / "winding"
+    write_flight(folder, *simulate(replace(SHORT_FLIGHT, legs=(Leg(4), *[Leg(3, 2, 40), Leg(3, 3, -40)] * 3)), seed=1))
+    return folder
+
+
+def test_on_one_core_1080p_at_30_hz_drops_frames_but_no_imu_sample_and_builds_no_queue(bench, tmp_path):
+    from geometry_msgs.msg import PoseWithCovarianceStamped
+
+    camera = replace(SHORT_FLIGHT.camera.resized(384, 216), fy=230.0)
+    recording, truth = simulate(
+        replace(SHORT_FLIGHT, legs=(Leg(3), Leg(3, 3)), camera=camera, camera_rate=30.0, imu_rate=400.0), seed=1
+    )
+
+    def enlarged():
+        for ns, one in recording.arrivals():
+            is_image = isinstance(one, EncodedImage)
+            yield (
+                ns,
+                replace(one, data=cv2.imencode(".jpg", cv2.resize(one.grey(), (1920, 1080)))[1].ravel())
+                if is_image
+                else one,
+            )
+
+    write_flight(tmp_path / "bag", replace(recording, stream=enlarged, camera=camera.resized(1920, 1080)), truth)
+    for name in ("feature", "imu", "filter"):
+        os.sched_setaffinity(bench.start(name).pid, [max(os.sched_getaffinity(0))])
+    bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
+    player = bench.start("player", bag=str(tmp_path / "bag"))
+    bench.wait_for(lambda: player.poll() is not None)
+    counters = {entry.key: entry.value for entry in bench.statuses("imu")[-1].values}
+    assert (counters["imu_samples"], counters["imu_dropped"]) == ("2400", "0")
+    # The player ends two seconds after its last message. By then nothing is left in any queue.
+    poses = bench.received["/pfslam/pose"]
+    assert len(poses) > 20 and truth.stamps_ns[-1] - stamp_of(poses[-1]) < 0.7e9
