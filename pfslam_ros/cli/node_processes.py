@@ -10,27 +10,29 @@ from pathlib import Path
 from typing import Any
 
 _SECONDS_TO_STOP = 60
+_SHARED_MEMORY = Path(__file__).with_name("shared_memory.xml")
 
 
-def local_dds_environment() -> dict[str, str]:
+def local_dds_environment(profile: Path = _SHARED_MEMORY) -> dict[str, str]:
     """Variables that keep DDS off the network, and apart from other ROS programs on this machine."""
-    profile = str(Path(__file__).with_name("shared_memory.xml"))
     return {
         "RMW_IMPLEMENTATION": "rmw_fastrtps_cpp",
-        "FASTDDS_DEFAULT_PROFILES_FILE": profile,
-        "FASTRTPS_DEFAULT_PROFILES_FILE": profile,  # the name up to Jazzy
+        "FASTDDS_DEFAULT_PROFILES_FILE": str(profile),
+        "FASTRTPS_DEFAULT_PROFILES_FILE": str(profile),  # the name up to Jazzy
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",  # LOCALHOST would open UDP again
         "ROS_LOCALHOST_ONLY": "0",  # and so would this
         "ROS_DOMAIN_ID": str(30 + os.getpid() % 70),
     }
 
 
-def start_node(name: str, parameters: Mapping[str, Any], **popen_options: Any) -> subprocess.Popen[Any]:
+def start_node(
+    name: str, parameters: Mapping[str, Any], profile: Path = _SHARED_MEMORY, **popen_options: Any
+) -> subprocess.Popen[Any]:
     command = [sys.executable, "-m", f"pfslam_ros.nodes.{name}_node", "--ros-args"]
     command += ["--log-level", "rmw_fastrtps_shared_cpp:=error"]  # Kilted warns about the profile's older name
     for key, value in parameters.items():
         command += ["-p", f"{key}:={json.dumps(value, ensure_ascii=False)}"]  # JSON is YAML, and keeps text as text
-    return subprocess.Popen(command, env=os.environ | local_dds_environment(), **popen_options)
+    return subprocess.Popen(command, env=os.environ | local_dds_environment(profile), **popen_options)
 
 
 def stop_nodes(processes: Iterable[subprocess.Popen[Any]]) -> None:

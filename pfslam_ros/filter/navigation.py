@@ -6,6 +6,7 @@ Errors are in the world frame; the rotation error multiplies from the left.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,9 @@ class NavState:
     gyro: Array  # the latest reading; an input, not an estimate
     rig: Array = field(default_factory=lambda: np.zeros(RIG.stop - RIG.start))
     shot: Shot = field(default_factory=Shot)  # an input too
+    cameras: list[Any] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )  # `camera_pose`'s last result
 
     def part(self, index: int | slice) -> Array:
         """Of the rig, by its place in the error vector."""
@@ -131,6 +135,12 @@ def retreat(state: NavState, piece: Preintegrated) -> NavState:
 
 def camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
     """T_world_cam at the instant of exposure, and the Jacobian (6, NAV_SIZE) of its rotation and position."""
+    if not state.cameras or state.cameras[0] is not T_imu_cam:
+        state.cameras[:] = T_imu_cam, _camera_pose(state, T_imu_cam)
+    return state.cameras[1]
+
+
+def _camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
     lag = state.time_offset + state.part(STAMP_JITTER) - state.shot.applied_offset
     turn_rate_world, lever_world = state.R_world_imu @ state.camera_rate_imu, state.R_world_imu @ T_imu_cam.p
     R_imu_cam = state.shot.R_imu_cam if state.shot.gimbal_sigma else T_imu_cam.R

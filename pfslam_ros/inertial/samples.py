@@ -1,6 +1,7 @@
 """What an IMU measures, and how noisy it is."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class ImuSample:
     accel: Array  # m/s², the specific force: it points up at rest
     orientation: Array | None = None  # quaternion of the IMU in a z-up world, where the IMU estimates one
 
-    @property
+    @cached_property
     def reading(self) -> Array:
         return np.concatenate([self.gyro, self.accel])
 

@@ -29,7 +29,7 @@ from pfslam_ros.recordings.rigs import camera_info_size_is_wrong, given_calibrat
 from pfslam_ros.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 
 # A node that falls behind drops old images rather than grow late.
-_IMAGE_QUEUE = 3
+_IMAGE_QUEUE = 5
 
 
 class FeatureNode(PfslamNode):

@@ -26,7 +26,7 @@ from pfslam_ros.recordings.transforms import Transforms
 
 _LEVELS = {Health.STARTING: WARN, Health.TRACKING: OK, Health.COASTING: WARN, Health.LOST: ERROR}
 _SILENT_SECONDS = 2.5
-_LONGEST_LAG_NS = 300_000_000  # further behind the IMU node, frames are skipped
+_LONGEST_LAG_NS = 750_000_000  # further behind the IMU node, frames are skipped
 _Decoded = TypeVar("_Decoded")
 
 

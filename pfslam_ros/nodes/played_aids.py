@@ -24,7 +24,8 @@ _RANGE_FRAME = "played_rangefinder"
 class PlayedAids:
     def __init__(self, node: Node, recording: Recording, settings: Settings, imu_frame: str, camera_frame: str) -> None:
         self._frames, self._p_imu_cam = (imu_frame, camera_frame), recording.T_imu_cam.p
-        found, self._send_transforms = recording.found, tf.broadcaster(node)
+        found = recording.found
+        self._send_transforms: Any = tf.broadcaster(node) if {"gimbal", "range"} & set(found) else None
         self.gimbal_is_on_tf = found.get("gimbal", "").endswith("/tf")
         # A topic that the settings name is the one that the IMU node listens to.
         if "gimbal" in found and not self.gimbal_is_on_tf:

@@ -82,7 +82,10 @@ class Ground:
 
     def height(self, xy: Array) -> Array:
         """Zero at the origin."""
-        return self._amplitude * (np.sin(xy @ self._wave_vectors + self._phases) - np.sin(self._phases)).sum(axis=-1)
+        if not self._amplitude:
+            return np.zeros(xy.shape[:-1])
+        waves = np.sin((xy @ self._wave_vectors + self._phases).astype(np.float32))  # ten times faster, and to 10 µm
+        return self._amplitude * (waves @ np.ones(len(self._phases)) - np.sin(self._phases).sum())
 
     def brightness(self, x: Array, y: Array, footprint: float) -> Array:
         """At float32 coordinates, without detail finer than the `footprint` of a camera pixel in metres."""
@@ -94,6 +97,11 @@ class Ground:
             # As on real ground, grain blurs before it fades, so a low view made smaller looks like a high one.
             if (visibility := min(1.0, 2 - footprint / cell / 4)) > 0:
                 level = int(max(0.0, np.log2(footprint / cell)))
-                u, v = (np.mod(axis / cell, _GRAIN_SIZE) / 2**level for axis in (x, y))
+                u, v = ((axis - _period_below(axis, cell * _GRAIN_SIZE)) / (cell * 2**level) for axis in (x, y))
                 image += visibility * cv2.remap(self._grain[level], u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
         return image
+
+
+def _period_below(values: Array, period: float) -> Array:
+    """np.mod takes several times as long."""
+    return np.floor(values / period) * period

@@ -1,15 +1,17 @@
-"""Node tests run real processes over real DDS, on shared memory. Under `make test` they may not skip."""
+"""Node tests run real processes over real DDS, on this machine only. Under `make test` they may not skip."""
 
 import os
 import subprocess
 import time
 from collections import defaultdict
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
 from pfslam_ros.cli.node_processes import local_dds_environment, start_node, stop_nodes
 
+PROFILE = Path(__file__).with_name("loopback.xml")
 HAS_ROS = find_spec("rclpy") and find_spec("tf2_msgs")
 
 
@@ -19,7 +21,7 @@ def ros():
         (pytest.fail if os.environ.get("PFSLAM_REQUIRE_ROS") else pytest.skip)("needs ROS 2; `make test` sets it up")
     import rclpy
 
-    os.environ.update(local_dds_environment())
+    os.environ.update(local_dds_environment(PROFILE))
     rclpy.init()
     yield rclpy
     rclpy.shutdown()
@@ -37,9 +39,13 @@ class Bench:
         self.processes, self.received = {}, defaultdict(list)
         self.listen(DiagnosticArray, "/diagnostics")
 
-    def start(self, name, **parameters):
+    def start(self, name, remote=False, **parameters):
+        """A remote node shares no memory with the others."""
+        profile = self._folder / "remote.xml" if remote else PROFILE
+        if remote:
+            profile.write_text(PROFILE.read_text().replace("\n        <transport_id>shared_memory</transport_id>", ""))
         with (self._folder / f"{name}.log").open("w") as log:
-            self.processes[name] = start_node(name, parameters, stdout=log, stderr=subprocess.STDOUT)
+            self.processes[name] = start_node(name, parameters, profile, stdout=log, stderr=subprocess.STDOUT)
         return self.processes[name]
 
     def log(self, name):
@@ -54,6 +60,10 @@ class Bench:
 
     def statuses(self, name):
         return [s for array in self.received["/diagnostics"] for s in array.status if s.name == f"pfslam: {name}"]
+
+    def counter(self, node, name):
+        statuses = self.statuses(node)
+        return int({entry.key: entry.value for entry in statuses[-1].values}.get(name, 0)) if statuses else 0
 
     def spin(self, seconds):
         end = time.monotonic() + seconds

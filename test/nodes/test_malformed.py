@@ -25,9 +25,8 @@ def traffic(short_bag):
         ("motions", pipeline.filter, "add_motion"),
         ("keyframes", pipeline.mapper, "add_keyframe"),
     ):
-        setattr(
-            stage, method, lambda item, name=name, inner=getattr(stage, method): seen[name].append(item) or inner(item)
-        )
+        inner = getattr(stage, method)
+        setattr(stage, method, lambda item, name=name, inner=inner: seen[name].append(item) or inner(item))
     for _, reading in list(recording.arrivals())[:900]:
         pipeline.add(reading)
     return recording.T_imu_cam, seen

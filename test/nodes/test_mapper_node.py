@@ -16,11 +16,6 @@ from pfslam_ros.sim.scenarios import Leg
 from support import CIRCUIT, ROOT
 
 
-def counter(bench, node, name):
-    statuses = bench.statuses(node)
-    return int({entry.key: entry.value for entry in statuses[-1].values}.get(name, 0)) if statuses else 0
-
-
 def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_resumes(bench, tmp_path):
     from nav_msgs.msg import Odometry, Path
     from sensor_msgs.msg import PointCloud2
@@ -33,25 +28,25 @@ def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_
         bench.listen(kind, f"/pfslam/{name}", keep=1)
     out, odometry = tmp_path / "out", bench.received["/pfslam/odometry"]
     nodes = [bench.start(name, use_sim_time=True, out=str(out)) for name in ("feature", "imu", "filter")]
-    mapper = bench.start("mapper", out=str(out))
+    mapper = bench.start("mapper", remote=True, out=str(out))
     bench.wait_for(lambda: bench.statuses("mapper"))
     player = bench.start("player", bag=str(tmp_path / "flight"))
 
-    bench.wait_for(lambda: counter(bench, "mapper", "keyframes") > 8)
+    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > 8)
     mapper.kill()
     mapper.wait()
     bench.spin(0.5)
     bench.received["/diagnostics"].clear()
-    mapper = bench.start("mapper", out=str(out))
-    bench.wait_for(lambda: counter(bench, "mapper", "keyframes") > 8)
+    mapper = bench.start("mapper", remote=True, out=str(out))
+    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > 8)
     mapper.send_signal(signal.SIGSTOP)
     try:
         bench.spin(20)
     finally:
         mapper.send_signal(signal.SIGCONT)
-    fixes_before = counter(bench, "filter", "fixes_accepted")
+    fixes_before = bench.counter("filter", "fixes_accepted")
     bench.wait_for(lambda: player.poll() is not None)
-    bench.wait_for(lambda: counter(bench, "filter", "fixes_accepted") > fixes_before + 10)
+    bench.wait_for(lambda: bench.counter("filter", "fixes_accepted") > fixes_before + 10, 30)
     bench.wait_for(lambda: bench.received["/pfslam/loop_closures"][-1].markers[0].points)
     for process in [*nodes, mapper]:
         process.send_signal(signal.SIGINT)
@@ -104,7 +99,7 @@ def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_
     assert abs(np.hypot(end.x, end.y) - np.hypot(*(truth.positions[-1] - truth.positions[0])[:2])) < 1
     answer = bench.call(Trigger, "/pfslam/save_map", Trigger.Request())
     assert answer.success and len(load_map(answer.message).places) > len(load_map(saved).places)
-    assert counter(bench, "mapper", "malformed_messages") == 1
+    assert bench.counter("mapper", "malformed_messages") == 1
 
 
 def test_without_gtsam_it_ends_with_a_notice_and_no_failure(bench, no_gtsam):

@@ -11,7 +11,7 @@ from pfslam_ros.filter.joint.aiding import Aiding, bias_prior, map_measurement
 from pfslam_ros.filter.joint.particle import JointParticle, Update
 from pfslam_ros.filter.joint.projection import Projection, map_points
 from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
-from pfslam_ros.filter.navigation import NAV_SIZE
+from pfslam_ros.filter.navigation import NAV_SIZE, POSITION
 from pfslam_ros.filter.particles import Evidence
 from pfslam_ros.filter.rest import StillImage
 from pfslam_ros.geometry.pose import Pose
@@ -30,8 +30,9 @@ _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs 
 # The scale counts as known once the best particle has had it to this share for this long.
 _KNOWN_SCALE = 0.1
 _SETTLE_NS = 1_000_000_000
-# Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor.
-_START_DISTRUST = 2.0
+# Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor,
+# and its scale by this share.
+_START_DISTRUST, _START_SCALE_DOUBT = 2.0, 0.015
 _NEAR_SCALE, _RULED_OUT = 0.5, 1e4
 _WORST_MAPPED_DEPTH_ERROR = 0.04
 
@@ -74,9 +75,14 @@ class JointParticles:
         heaviest = self._particles[0]
         self._settled_for_ns = self._settled_for_ns + elapsed_ns if heaviest.scale_sigma < _KNOWN_SCALE else 0
         if self.scale_known:
-            self._particles = [replace(one, covariance=one.covariance * _START_DISTRUST) for one in self._particles]
-            # A particle that has grown in scale has widened its prior on the accelerometer's bias by as much.
-            self._particles = [one.measured(*bias_prior(one), self._T_imu_cam)[0] for one in self._particles]
+            self._particles = [self._distrusted(one) for one in self._particles]
+
+    def _distrusted(self, particle: JointParticle) -> JointParticle:
+        state = particle.state
+        scaling = state.unseen_directions(state.nav.p_world_imu, self._T_imu_cam.p)[:, 3] * _START_SCALE_DOUBT
+        widened = replace(particle, covariance=particle.covariance * _START_DISTRUST + np.outer(scaling, scaling))
+        # A particle that has grown in scale has widened its prior on the accelerometer's bias by as much.
+        return widened.measured(*bias_prior(widened), self._T_imu_cam)[0]
 
     def __len__(self) -> int:
         return len(self._particles)
@@ -94,7 +100,9 @@ class JointParticles:
         nearness = np.minimum([particle.scene_inverse_depth for particle in self._particles], 0.5)
         leaning = weights * nearness**3
         mixed = mix(poses, weights, leaning / leaning.sum())
-        return replace(mixed, covariance=mixed.covariance * _START_DISTRUST**2)
+        widened = mixed.covariance.copy()
+        widened[POSITION, POSITION] *= _START_DISTRUST**2
+        return replace(mixed, covariance=widened)
 
     def scene(self, particle: int) -> tuple[Array, Array]:
         chosen = self._particles[particle]
