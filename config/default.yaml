@@ -31,6 +31,10 @@ invert_extrinsic: false
 refine: true
 map: ''
 extend_map: true
+objects: ''
+mask_topic: ''
+object_rate: 5.0
+object_iou: 0.9
 seed: 0
 # For independent particles only.
 motion: imu

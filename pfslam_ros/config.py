@@ -45,8 +45,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "evolution_steps": 8,
         "pixel_sigma": 1.0,
     },
+    "objects": {"particle_kind": "objects", "particles": 5000, "frame_rate": 5.0, "outlier_removal": False},
 }
 _MOST_JOINT_PARTICLES = 256
+_FEWEST_OBJECT_PARTICLES = 200
 # A recording may bring these settings in this file, for the filters that are told how the flight starts.
 START_FILE, _START_SETTINGS = "start.yaml", ("start_height", "start_velocity")
 
@@ -76,7 +78,9 @@ class Settings(BaseModel):
     frame_rate: float = Field(default=0.0, ge=0, le=1000, description="Most images used a second. 0: all.")
     max_features: int = Field(default=100, ge=20, le=5000, description="Points tracked or detected in each image.")
     max_landmarks: int = Field(default=50, ge=15, le=300, description="Landmarks in view that the filter uses.")
-    particle_kind: Literal["joint", "independent"] = Field(default="joint", description="What a particle holds.")
+    particle_kind: Literal["joint", "independent", "objects"] = Field(
+        default="joint", description="What a particle holds."
+    )
     particles: int = Field(
         default=8, ge=1, le=5000, description="Number of particles; of joint ones, the most at once."
     )
@@ -114,6 +118,10 @@ class Settings(BaseModel):
     refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
     map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")
     extend_map: bool = Field(default=True, description="Add this flight to the saved map. Off: only localise.")
+    objects: str = Field(default="", description="A folder of prepared objects to use as landmarks. Empty: none.")
+    mask_topic: str = Field(default="", description="Image topic with your own masks of them. Empty: their networks.")
+    object_rate: float = Field(default=5.0, ge=0.1, le=1000, description="Most images segmented a second.")
+    object_iou: float = Field(default=0.9, ge=0.7, le=1, description="Least IoU at which a new object is believed.")
     seed: int = Field(default=0, ge=0, le=2**31 - 1, description="Seed of the random numbers.")
 
     # The rest are for independent particles only.
@@ -217,12 +225,13 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
 
 def _refuse_senseless_combinations(settings: Settings) -> None:
     values, known = settings.as_dict(), describe_settings()
-    if settings.particle_kind == "joint":
+    if (kind := settings.particle_kind) != "independent":
         for name in list(known)[list(known).index("motion") :]:
             if values[name] != known[name].default:
-                raise PfslamError(f"{name}={values[name]} needs particle_kind=independent, not joint; try a --preset")
-        if settings.particles > _MOST_JOINT_PARTICLES:
-            raise PfslamError(f"particle_kind=joint takes at most {_MOST_JOINT_PARTICLES} particles")
+                raise PfslamError(f"{name}={values[name]} needs particle_kind=independent, not {kind}; try a --preset")
+    if settings.particle_kind == "joint" and settings.particles > _MOST_JOINT_PARTICLES:
+        raise PfslamError(f"particle_kind=joint takes at most {_MOST_JOINT_PARTICLES} particles")
+    _refuse_senseless_objects(settings)
     if settings.map and not settings.maps:
         raise PfslamError("a saved map needs the mapper: refine=true (no --no-refine) and particle_kind=joint")
     if settings.motion != "imu" and settings.proposal == "homography":
@@ -235,10 +244,19 @@ def _refuse_senseless_combinations(settings: Settings) -> None:
         raise PfslamError("start_velocity needs start_height")
 
 
+def _refuse_senseless_objects(settings: Settings) -> None:
+    if not settings.objects and (settings.particle_kind == "objects" or settings.mask_topic):
+        raise PfslamError("particle_kind=objects and mask_topic need prepared objects: give --objects DIR")
+    if settings.objects and settings.particle_kind == "independent":
+        raise PfslamError("objects need particle_kind=joint or particle_kind=objects, not independent")
+    if settings.particle_kind == "objects" and settings.particles < _FEWEST_OBJECT_PARTICLES:
+        raise PfslamError(f"particle_kind=objects takes at least {_FEWEST_OBJECT_PARTICLES} particles")
+
+
 def with_stored_start(settings: Settings, recording: Path, skip_seconds: float) -> Settings:
     """Add the start stored with a recording, if these settings can use it and give none themselves."""
     file = file_beside(recording, START_FILE)
-    if settings.particle_kind == "joint" or settings.start_height or skip_seconds or file is None:
+    if settings.particle_kind != "independent" or settings.start_height or skip_seconds or file is None:
         return settings
     stored = read_yaml(file)
     return make_settings(settings.as_dict() | {name: stored[name] for name in _START_SETTINGS if name in stored})

@@ -20,6 +20,8 @@ from pfslam_ros.inertial.mending import mended_mounting
 from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.inertial.stage import InertialStage
 from pfslam_ros.mapping.stage import MapperStage
+from pfslam_ros.objects.known import load_objects
+from pfslam_ros.objects.playback import RecordedSilhouettes
 from pfslam_ros.recordings.images import BadImageError, EncodedImage
 from pfslam_ros.recordings.recording import Recording
 
@@ -31,7 +33,9 @@ class Pipeline:
         self.on_pose: Callable[[Estimate], None] | None = None
         self.features = FeatureStage(recording.camera, settings)
         self.inertial = InertialStage(recording.imu_noise, settings)
-        self.filter = FilterStage(settings, recording.T_imu_cam)
+        known = load_objects(settings.objects) if settings.objects else []
+        self.silhouettes = RecordedSilhouettes(known, recording, settings) if known else None
+        self.filter = FilterStage(settings, recording.T_imu_cam, known)
         self.log = FlightLog()
         self.seconds: dict[str, float] = defaultdict(float)
         self.last_damage = ""
@@ -71,6 +75,9 @@ class Pipeline:
             self.tracked_image = draw_tracks(grey, frame, self._last_frame)
         self._last_frame = frame
         self._image_watch.add(grey, frame)
+        if self.silhouettes:
+            with self._timing("segmentation_s"):
+                self.filter.objects.add(self.silhouettes.of(image))
         self.add_features(frame)
 
     def add_features(self, frame: FeatureFrame) -> None:
@@ -88,6 +95,7 @@ class Pipeline:
         self._map(self.filter.map.close())
         self.log.add_landmarks(self.filter.landmarks())
         if self.mapper:
+            self.mapper.objects = self.filter.objects.findings.objects
             with self._timing("final_pass_s"):
                 self.mapper.finish()
 

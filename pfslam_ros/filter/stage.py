@@ -1,6 +1,7 @@
 """The filter stage: pairs features with motion, starts the particle loop, and starts it again when it is lost."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,6 +25,11 @@ from pfslam_ros.inertial.gimbal import as_if_rigid
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.joining import join
 from pfslam_ros.inertial.mending import mended_mounting
+from pfslam_ros.objects.feed import ObjectFeed
+from pfslam_ros.objects.findings import Findings
+from pfslam_ros.objects.known import KnownObject
+from pfslam_ros.objects.particles import ObjectParticles
+from pfslam_ros.objects.silhouette import SilhouetteFrame
 
 _MOST_WAITING_MOTIONS = 3
 _MOST_WAITING_FRAMES = 200
@@ -48,10 +54,12 @@ class FrameResult:
     at_rest: bool = False
     odometry: Estimate | None = None  # in the filter's own frame
     keyframes: list[Keyframe] = field(default_factory=list)
+    T_map_best: Pose | None = None  # of the IMU in the best particle, where the particles are `objects`
 
 
 class FilterStage:
-    def __init__(self, settings: Settings, T_imu_cam: Pose) -> None:
+    def __init__(self, settings: Settings, T_imu_cam: Pose, known: Sequence[KnownObject] = ()) -> None:
+        self.objects = ObjectFeed(known, settings.object_iou)
         self._settings, self._T_imu_cam = settings, mended_mounting(T_imu_cam, settings)
         self._frames: deque[FeatureFrame] = deque(maxlen=_MOST_WAITING_FRAMES)
         self._motions: deque[Motion] = deque()
@@ -67,8 +75,14 @@ class FilterStage:
         self._loop: ParticleLoop | None = None
         self._monitor = HealthMonitor()
         self._starter = Starter(
-            self._settings, self._T_imu_cam, self._rng, from_the_beginning=not self._recent, earlier=self._earlier
+            self._settings,
+            self._T_imu_cam,
+            self._rng,
+            from_the_beginning=not self._recent,
+            earlier=self._earlier,
+            objects=self.objects,
         )
+        self.objects.findings = Findings()
         self._memory: LastKnownPose | None = None
         self.map = MapLink(self._T_imu_cam, self._in_saved_map, self._settings.maps)
         self._guided_until_ns = 0
@@ -89,6 +103,10 @@ class FilterStage:
         skips = may_skip and len(motion) < _MOST_SKIPPED_PIECES and not self.map.has_view(motion[-1].shot.image_ns)
         self._skipped, self.frames_skipped = motion if skips else (), self.frames_skipped + skips
         self._motions += [] if skips else [motion]
+        return self._step_where_possible()
+
+    def add_silhouettes(self, frame: SilhouetteFrame) -> list[FrameResult]:
+        self.objects.add(frame)
         return self._step_where_possible()
 
     def add_fix(self, fix: Fix) -> None:
@@ -137,7 +155,12 @@ class FilterStage:
             image_ns = self._motions[0][-1].shot.image_ns
             while self._frames and self._frames[0].stamp_ns < image_ns:
                 self._frames.popleft()
-            if image_ns and not self._frames and len(self._motions) <= _MOST_WAITING_MOTIONS:
+            self.objects.turn_to(image_ns)
+            if (
+                image_ns
+                and (not self._frames or self.objects.awaits(image_ns))
+                and len(self._motions) <= _MOST_WAITING_MOTIONS
+            ):
                 break  # its frame may still be on the way
             paired = bool(self._frames) and self._frames[0].stamp_ns == image_ns
             self.frames_used += paired
@@ -166,6 +189,10 @@ class FilterStage:
         self._memory = LastKnownPose(step.estimate)
         self._starter.keep_timing(step)
         estimate, landmarks = self.map.in_map(step.estimate), self._in_map(step.finished_landmarks)
+        if estimate and self.objects.tracker:
+            self.objects.findings.place(self.objects.tracker, self.map.placement.T_map_world)
+        if isinstance(self._loop.particles, ObjectParticles):
+            result = replace(result, T_map_best=self._loop.particles.T_world_best)
         return replace(result, estimate=estimate, odometry=step.estimate, finished_landmarks=landmarks)
 
     def _in_map(self, landmarks: Array) -> Array:
@@ -199,7 +226,7 @@ class FilterStage:
             self._give_up()
             return None
         self.health = self._monitor.judge(step, sum(piece.seconds for piece in motion))
-        if self.health.has_pose and not self._memory and isinstance(loop.particles, JointParticles):
+        if self.health.has_pose and not self._memory and isinstance(loop.particles, JointParticles | ObjectParticles):
             loop.particles.move_origin()  # the first pose is the origin
             loop.reweigh(np.zeros(len(loop.weights)))
             step = replace(step, estimate=loop.estimate)

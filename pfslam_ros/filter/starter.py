@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import level
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.shot import Shot
+from pfslam_ros.objects.feed import ObjectFeed
+from pfslam_ros.objects.joint import JointObjectParticles
+from pfslam_ros.objects.particles import ObjectParticles
 
 _LEVELLING_NS = 200_000_000
 _OFFSET_SIGMA = 0.02  # seconds
@@ -39,10 +43,12 @@ class Starter:
         rng: np.random.Generator,
         from_the_beginning: bool,
         earlier: Callable[[], Estimate | None],
+        objects: ObjectFeed,
     ) -> None:
         """`earlier` gives the last pose before a loss, carried on to the present."""
         self._earlier, self._last_found = earlier, np.inf
         self._frames: deque[tuple[Motion, Array, Estimate | None]] = deque(maxlen=_MOST_REPEATED_FRAMES)
+        self._objects = objects
         self._settings, self._T_imu_cam, self._rng = settings, T_imu_cam, rng
         self._joint_settings = settings if settings.particle_kind == "joint" else Settings()
         self._start_is_known = from_the_beginning and settings.start_height > 0
@@ -59,11 +65,21 @@ class Starter:
             return self._independent(
                 self._told_start(recent, earlier), settings.start_height or _INDOOR_DISTANCE, recent
             )
-        if newest.end_ns - recent[0].start_ns < _LEVELLING_NS or (points["age"] > 0).sum() < _FEWEST_POINTS:
+        by_points = settings.particle_kind != "objects" and (points["age"] > 0).sum() >= _FEWEST_POINTS
+        if newest.end_ns - recent[0].start_ns < _LEVELLING_NS:
             return None
+        distance = None if by_points else self._objects.distance_to_start_at(newest.end_ns)
+        if not (by_points or distance):
+            return None
+        if distance and settings.particle_kind == "objects":
+            (prior,) = first_particles(recent, 1, distance, earlier, self.timing)
+            start = Estimate(newest.end_ns, prior.state.nav, prior.covariance)
+            return ObjectParticles(start, settings.particles, self._T_imu_cam, self._objects, self._rng)
         self._will_hand_over = settings.particle_kind == "independent"
         self._may_start_again = not self._will_hand_over
         count, height = self._joint_settings.particles, settings.start_height * self._start_is_known
+        if distance:  # blank ground: the object is the scene
+            height, self._may_start_again = distance, False
         self._start_is_known = False
         return self._joint(first_particles(recent, count, height, earlier, self.timing), newest.end_ns)
 
@@ -132,9 +148,8 @@ class Starter:
             self._joint_settings,
             0 if self._settings.detector == "patches" else _DETECTOR_PATIENCE_NS,
         )
-        return JointParticles(
-            particles, stamp_ns, self._T_imu_cam, settings.particles, settings.max_landmarks, patience_ns
-        )
+        kind = partial(JointObjectParticles, self._objects) if self._objects.known else JointParticles
+        return kind(particles, stamp_ns, self._T_imu_cam, settings.particles, settings.max_landmarks, patience_ns)
 
     def _independent(self, start: Estimate, scene_distance: float, motion: Motion) -> Particles:
         return IndependentParticles(self._settings, start, scene_distance, motion[-1], self._T_imu_cam, self._rng)

@@ -32,6 +32,13 @@ _ENCODINGS: dict[str, tuple[int, int, int | None]] = {
     "yuv422_yuy2": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
     "yuyv": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
 }
+_TO_BGR = {cv2.COLOR_BGR2GRAY: None} | {
+    getattr(cv2, f"COLOR_{name.format('GRAY')}"): getattr(cv2, f"COLOR_{name.format('BGR')}")
+    for name in (
+        *("RGB2{}", "RGBA2{}", "BGRA2{}", "YUV2{}_UYVY", "YUV2{}_YUY2"),
+        *("BayerBG2{}", "BayerRG2{}", "BayerGR2{}", "BayerGB2{}"),
+    )
+}
 
 
 class BadImageError(PfslamError):
@@ -55,19 +62,24 @@ class EncodedImage:
     is_bigendian: bool = False
 
     def grey(self) -> Array:
-        return self._decompressed() if self.encoding == COMPRESSED else self._converted()
+        return self._decompressed(cv2.IMREAD_GRAYSCALE) if self.encoding == COMPRESSED else self._converted(False)
 
-    def _decompressed(self) -> Array:
+    def colour(self) -> Array:
+        """BGR."""
+        image = self._decompressed(cv2.IMREAD_COLOR) if self.encoding == COMPRESSED else self._converted(True)
+        return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
+
+    def _decompressed(self, kind: int) -> Array:
         _refuse_above_limit(*_stated_size(self.data.tobytes()))
         try:
-            image = cv2.imdecode(self.data, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION)
+            image = cv2.imdecode(self.data, kind | cv2.IMREAD_IGNORE_ORIENTATION)
         except cv2.error:
             image = None
         if image is None:
             raise BadImageError("a compressed image is missing or cannot be decoded")
         return image
 
-    def _converted(self) -> Array:
+    def _converted(self, in_colour: bool) -> Array:
         if self.encoding.lower() not in _ENCODINGS:
             raise UnknownEncodingError(f"image encoding '{self.encoding}' is not supported")
         channels, depth, conversion = _ENCODINGS[self.encoding.lower()]
@@ -80,8 +92,10 @@ class EncodedImage:
             return np.ascontiguousarray(rows[:, 0 if self.is_bigendian else 1 :: 2])
         if conversion is None:
             return np.ascontiguousarray(rows)
+        pixels = rows.reshape(self.height, self.width, channels)
+        wanted = _TO_BGR[conversion] if in_colour else conversion
         try:
-            return cv2.cvtColor(rows.reshape(self.height, self.width, channels), conversion)
+            return np.ascontiguousarray(pixels) if wanted is None else cv2.cvtColor(pixels, wanted)
         except cv2.error:
             raise BadImageError(f"no {self.encoding} image can be {self.width}x{self.height}") from None
 

@@ -19,6 +19,7 @@ class TopicRole:
 
 
 IMAGE_ROLE = TopicRole("image", "image_topic", (IMAGE, COMPRESSED_IMAGE))
+MASK_ROLE = TopicRole("mask", "mask_topic", (IMAGE, COMPRESSED_IMAGE))
 IMU_ROLE = TopicRole("IMU", "imu_topic", (IMU,))
 CAMERA_INFO_ROLE = TopicRole("CameraInfo", "camera_info_topic", (CAMERA_INFO,))
 ODOMETRY_ROLE = TopicRole("Odometry", "odometry_topic", (ODOMETRY,))

@@ -29,7 +29,7 @@ _KEEP_UNSEEN_NS = 1_500_000_000
 _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs an anchor
 # The scale counts as known once the best particle has had it to this share for this long.
 _KNOWN_SCALE = 0.1
-_SETTLE_NS = 1_000_000_000
+SETTLE_NS = 1_000_000_000
 # Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor,
 # and its scale by this share.
 _START_DISTRUST, _START_SCALE_DOUBT = 2.0, 0.015
@@ -56,10 +56,11 @@ class JointParticles:
         self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam)
         self._patience_ns, self._settled_for_ns = patience_ns, 0
         self._refused_ids = np.zeros(0, np.uint32)
+        self._kept_anchors = np.zeros(0, int)  # these stay without landmarks: they are objects' poses
 
     @property
     def scale_known(self) -> bool:
-        return self._settled_for_ns >= _SETTLE_NS
+        return self._settled_for_ns >= SETTLE_NS
 
     @property
     def scale_sigma(self) -> float:
@@ -171,7 +172,7 @@ class JointParticles:
         # One step is exact only for a particle that was about right, however well another has fitted the images.
         misses = np.abs(np.log([factor for *_, factor in measurements]))
         penalties = _RULED_OUT * (misses > max(misses.min(), _NEAR_SCALE))
-        self._particles, self._settled_for_ns = [particle for particle, _ in updates], _SETTLE_NS
+        self._particles, self._settled_for_ns = [particle for particle, _ in updates], SETTLE_NS
         return np.array([log_likelihood for _, log_likelihood in updates]) - penalties
 
     def move_origin(self) -> None:
@@ -220,7 +221,8 @@ class JointParticles:
         keep = live.copy()
         keep[waiting[np.argsort(unseen_ns[waiting], kind="stable")][: room - len(chosen)]] = True
         finished = self._map_points(best, ~keep)
-        self._remove_landmarks(keep)
+        if not keep.all():
+            self._keep_landmarks(keep)
         if len(chosen):
             self._add_landmarks(chosen)
         return finished
@@ -233,12 +235,11 @@ class JointParticles:
         slots = np.flatnonzero(which & (chosen.misses == 0))
         return map_points(chosen.state, chosen.covariance, self._table, slots, _WORST_MAPPED_DEPTH_ERROR)
 
-    def _remove_landmarks(self, keep: Array) -> None:
-        if keep.all():
-            return
+    def _keep_landmarks(self, keep: Array) -> None:
         self._table = self._table[keep]
-        keep_anchors = np.isin(np.arange(self._anchor_count()), self._table["anchor"])
-        self._table["anchor"] = (np.cumsum(keep_anchors) - 1)[self._table["anchor"]]
+        keep_anchors = np.isin(np.arange(self._anchor_count()), np.r_[self._table["anchor"], self._kept_anchors])
+        renumbered = np.cumsum(keep_anchors) - 1
+        self._table["anchor"], self._kept_anchors = renumbered[self._table["anchor"]], renumbered[self._kept_anchors]
         self._particles = [particle.without(keep_anchors, keep) for particle in self._particles]
 
     def _add_landmarks(self, points: Array) -> None:
