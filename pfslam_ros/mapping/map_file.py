@@ -1,4 +1,7 @@
-"""map.pfmap: a header, four tables of plain numbers, then the places' JPEG pictures. docs/mapping.md has the layout."""
+"""map.pfmap: a header, four tables of plain numbers, the places' JPEG pictures, then any objects.
+
+docs/mapping.md has the layout.
+"""
 
 import zlib
 from pathlib import Path
@@ -12,13 +15,17 @@ from pfslam_ros.features.views import View, view_camera
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import from_quaternion, to_quaternion, unit
 from pfslam_ros.mapping.places import Map, Place
+from pfslam_ros.objects.records import MAP_OBJECT
 from pfslam_ros.text_files import write_atomically
 
 MAP_FILE = "map.pfmap"
 
-# These layouts are version 1. A change to any of them needs a new version, and a reader for this one.
-_MAGIC, _VERSION = b"PFSLAMAP", 1
-_HEADER = np.dtype([("magic", "S8"), ("version", "<u4"), ("checksum", "<u4"), ("rows", "<u8", 5)])
+# A change to any of these layouts needs a new version, and a reader for the old ones. Version 2 adds the objects.
+_MAGIC = b"PFSLAMAP"
+_HEADERS = {
+    version: np.dtype([("magic", "S8"), ("version", "<u4"), ("checksum", "<u4"), ("rows", "<u8", tables)])
+    for version, tables in ((1, 5), (2, 6))
+}
 _PLACE = np.dtype(
     [
         ("stamp_ns", "<i8"),
@@ -34,7 +41,7 @@ _LANDMARK = np.dtype([("position", "<f8", 3)])
 _CLOSURE = np.dtype(
     [("stamp_ns", "<i8"), ("place_stamp_ns", "<i8"), ("p_map_cam", "<f8", 3), ("p_map_place", "<f8", 3)]
 )
-_TABLES = _PLACE, _SIGHTING, _LANDMARK, _CLOSURE, np.dtype("u1")
+_TABLES = _PLACE, _SIGHTING, _LANDMARK, _CLOSURE, np.dtype("u1"), MAP_OBJECT
 _FARTHEST = 1e7  # metres
 
 
@@ -56,11 +63,13 @@ def save_map(path: Path, world_map: Map) -> None:
     sightings["landmark"], sightings["ray"] = renumbered, np.vstack([np.zeros((0, 3)), *(rays for _, rays in seen)])
     pictures = np.concatenate([np.zeros(0, np.uint8), *(place.view.jpeg for place in world_map.places)])
     positions, closures = world_map.positions[used].astype("<f8"), world_map.closures.astype(_CLOSURE)
-    tables = np.array(places, _PLACE), sightings, positions, closures, pictures
+    tables = [np.array(places, _PLACE), sightings, positions, closures, pictures]
+    version = 2 if len(world_map.objects) else 1  # the oldest that holds it, which more releases can read
+    tables += [world_map.objects] if version == 2 else []
     body = b"".join(table.tobytes() for table in tables)
-    if len(body) > limits.MAP_BYTES - _HEADER.itemsize:
+    if len(body) > limits.MAP_BYTES - _HEADERS[version].itemsize:
         raise PfslamError(f"cannot write {path}: the map is above the limit of {limits.MAP_BYTES >> 30} GiB")
-    header = np.array((_MAGIC, _VERSION, zlib.crc32(body), [len(table) for table in tables]), _HEADER)
+    header = np.array((_MAGIC, version, zlib.crc32(body), [len(table) for table in tables]), _HEADERS[version])
     write_atomically(path, header.tobytes() + body)
 
 
@@ -76,16 +85,17 @@ def load_map(location: str | Path) -> Map:
 
 def _read_tables(path: Path) -> list[Array]:
     with path.open("rb") as file:
-        start, size = file.read(_HEADER.itemsize), path.stat().st_size
+        start, size = file.read(_HEADERS[2].itemsize), path.stat().st_size
         if not start or not _MAGIC.startswith(start[: len(_MAGIC)]):
             raise PfslamError("it is not a pfslam map")
-        if len(start) < _HEADER.itemsize:
+        version = int.from_bytes(start[8:12], "little")
+        if len(start) < _HEADERS.get(version, _HEADERS[1]).itemsize:
             raise PfslamError("it is cut short")
-        header = np.frombuffer(start, _HEADER)[0]
-        if header["version"] != _VERSION:
-            raise PfslamError(f"it has format version {header['version']}, and this release reads {_VERSION}")
-        sizes = [rows * row.itemsize for rows, row in zip(header["rows"].tolist(), _TABLES, strict=True)]
-        if size != (whole := _HEADER.itemsize + sum(sizes)):
+        if version not in _HEADERS:
+            raise PfslamError(f"it has format version {version}, and this release reads 1 and 2")
+        header = np.frombuffer(start, _HEADERS[version], 1)[0]
+        sizes = [rows * row.itemsize for rows, row in zip([*header["rows"].tolist(), 0], _TABLES, strict=False)]
+        if size != (whole := file.seek(header.itemsize) + sum(sizes)):
             raise PfslamError(f"it is {'cut short' if size < whole else 'damaged'}: {size} bytes, not {whole}")
         if size > limits.MAP_BYTES:
             raise PfslamError(f"it is above the limit of {limits.MAP_BYTES >> 30} GiB")
@@ -96,9 +106,10 @@ def _read_tables(path: Path) -> list[Array]:
     return [part.view(row) for part, row in zip(parts, _TABLES, strict=True)]
 
 
-def _as_map(places: Array, sightings: Array, landmarks: Array, closures: Array, pictures: Array) -> Map:
-    directions = places["quaternion"], sightings["ray"]
-    lengths = places["position"], landmarks["position"], closures["p_map_cam"], closures["p_map_place"]
+def _as_map(places: Array, sightings: Array, landmarks: Array, closures: Array, pictures: Array, objects: Array) -> Map:
+    directions = places["quaternion"], sightings["ray"], objects["quaternion"]
+    lengths = [places["position"], landmarks["position"], closures["p_map_cam"], closures["p_map_place"]]
+    lengths += [objects[name] for name in ("position", "radius", "sigma")]
     if (
         places["sightings"].sum(dtype=int) != len(sightings)
         or places["jpeg_bytes"].sum(dtype=int) != len(pictures)
@@ -115,4 +126,4 @@ def _as_map(places: Array, sightings: Array, landmarks: Array, closures: Array, 
         view.grey()
         T_map_cam = Pose(from_quaternion(row["quaternion"]), row["position"].copy())
         loaded.append(Place(view, T_map_cam, own["landmark"].astype(int), unit(own["ray"].astype(float))))
-    return Map(loaded, landmarks["position"].copy(), closures.copy())
+    return Map(loaded, landmarks["position"].copy(), closures.copy(), objects.copy())

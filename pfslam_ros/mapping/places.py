@@ -10,6 +10,7 @@ from pfslam_ros.features.views import View
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import unit
 from pfslam_ros.mapping.appearance import Appearance, describe_view
+from pfslam_ros.objects.records import no_objects
 
 # A landmark as one camera saw it. `landmark` is a row of the map's positions. `rolling` is how far a rolling
 # shutter has moved the ray, for each second of its readout.
@@ -45,6 +46,7 @@ class Map:
     places: list[Place] = field(default_factory=list)
     positions: Array = field(default_factory=lambda: np.zeros((0, 3)))  # of the landmarks; NaN while unknown
     closures: Array = field(default_factory=lambda: np.zeros(0, CLOSURE))  # of the flight that saved it
+    objects: Array = field(default_factory=no_objects)
 
     def landmarks_of(self, place: Place) -> tuple[Array, Array]:
         """The numbers and rays of those whose position is known."""

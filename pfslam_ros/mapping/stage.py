@@ -16,6 +16,7 @@ from pfslam_ros.mapping.frame_poses import frame_poses
 from pfslam_ros.mapping.map_file import load_map
 from pfslam_ros.mapping.places import CLOSURE, Map, Place
 from pfslam_ros.mapping.recognition import Query, Recogniser, Revisit
+from pfslam_ros.objects.records import merged_objects, no_objects
 
 NO_GTSAM = "GTSAM is missing, so there is no mapper: no loop closure, refinement or saved map. `pip install gtsam`."
 
@@ -41,6 +42,7 @@ class MapperStage:
         self._refine = refine
         self._saved, self._extend = saved, extend or saved is None
         self.map = Map(list(saved.places), saved.positions.copy()) if saved else Map()
+        self.objects = no_objects()  # as the filter has placed them in this flight
         self.flight = FlightGraph(self.map)
         self._recogniser = Recogniser(self.map)
         self.relocalised_ns: int | None = None
@@ -108,7 +110,9 @@ class MapperStage:
     def current_map(self) -> Map:
         """What is worth saving. A flight that has not been found in the saved map cannot join it."""
         places = [place for place in self.map.places if self.placed or _is_saved(place)]
-        return Map(places, self.map.positions, self.closures())
+        earlier = self._saved.objects if self._saved else no_objects()
+        objects = merged_objects(earlier, self.objects) if self._extend else earlier
+        return Map(places, self.map.positions, self.closures(), objects)
 
     def _run_refinement(self, iterations: int) -> list[Fix]:
         if not self._refine(self.flight, iterations):
