@@ -28,6 +28,7 @@ setup(
         "matplotlib",
         "numba",
         "numpy",
+        "onnxruntime",
         # Later wheels work too, but make pip install NumPy 2, which breaks a ROS machine's cv_bridge.
         "opencv-python-headless<4.12",
         "pydantic",
@@ -35,8 +36,9 @@ setup(
         "rosbags>=0.11.9",
         "scipy",
         "tqdm",
+        "trimesh",
     ],
-    extras_require={"test": ["pytest"], "dask": ["distributed"]},
+    extras_require={"test": ["pytest"], "dask": ["distributed"], "train": ["onnx", "torch>=2.5"]},
     zip_safe=False,
     entry_points={
         "console_scripts": [
@@ -45,6 +47,7 @@ setup(
             "imu_node = pfslam_ros.nodes.imu_node:main",
             "filter_node = pfslam_ros.nodes.filter_node:main",
             "mapper_node = pfslam_ros.nodes.mapper_node:main",
+            "segmentation_node = pfslam_ros.nodes.segmentation_node:main",
             "player_node = pfslam_ros.nodes.player_node:main",
             "simulator_node = pfslam_ros.nodes.simulator_node:main",
             "pilot_node = pfslam_ros.nodes.pilot_node:main",

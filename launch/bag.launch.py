@@ -8,7 +8,17 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-PLAYER_ARGUMENTS = ("bag", "image_topic", "camera_info_topic", "imu_topic", "calibration", "rig", "preset", "config")
+PLAYER_ARGUMENTS = (
+    "bag",
+    "image_topic",
+    "camera_info_topic",
+    "imu_topic",
+    "calibration",
+    "rig",
+    "preset",
+    "config",
+    "objects",
+)
 
 
 def use_stored_start(context: LaunchContext) -> None:

@@ -21,6 +21,8 @@ TEXT_ARGUMENTS = {
     "out": "Folder for the result files, written on shutdown.",
     "reference": "TUM trajectory to compare with in the result files.",
     "map": "A saved map to relocalise in. With mapper:=false, the mapper's machine needs the file.",
+    "objects": "A folder of prepared objects to use as landmarks.",
+    "mask_topic": "Image topic with your own masks of the objects.",
     "base_frame": "The vehicle's frame. Empty: base_link.",
 }
 SWITCHED_SETTINGS = {
@@ -51,7 +53,10 @@ def nodes(context: LaunchContext) -> list[Node]:
     parameters |= {name: given[name].lower() == "true" for name in SWITCHED_SETTINGS if given[name]}
     mapper = ["mapper_node"] if given["mapper"].lower() == "true" and parameters.get("refine", True) else []
     parameters |= clock | {name: given[name].lower() == "true" for name in ("publish_tf", "mavros")}
-    actions = [node(executable, parameters) for executable in ("feature_node", "imu_node", "filter_node", *mapper)]
+    segmenter = ["segmentation_node"] if given["objects"] else []
+    actions = [
+        node(executable, parameters) for executable in ("feature_node", "imu_node", "filter_node", *segmenter, *mapper)
+    ]
     if given["rviz"].lower() == "true":
         layout = Path(__file__).parent.parent / "rviz" / "pfslam.rviz"
         actions.append(Node(package="rviz2", executable="rviz2", arguments=["-d", str(layout)], parameters=[clock]))

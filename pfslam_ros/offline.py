@@ -68,6 +68,7 @@ def run_recording(
         facts = RunFacts(source, pipeline.counts(), timings, warnings, pipeline.tracked_image)
         facts.in_saved_map, facts.gnss = bool(settings.map), gnss_of(recording.gnss_rows())
         facts.mapped = Mapped.of(pipeline.mapper) if pipeline.mapper else None
+        facts.objects = pipeline.filter.objects if settings.objects else None
         return write_results(out, pipeline.log, pipeline.settings, facts, truth)
 
 

@@ -30,7 +30,7 @@ def write_up(tables: Sequence[Table], results: Results, out: Path) -> str:
         cells = [_cells(table, row, runs[row.label]) for row in table.rows]
         claims = [_judge(claim, errors[claim.better], errors[claim.worse]) for claim in table.claims]
         sections.append(
-            f"## {table.title}\n\n{_markdown(cells)}\n{_markdown(claims)}\n![RMSE of each seed]({table.name}.png)\n"
+            f"## {table.title}\n\n{markdown(cells)}\n{markdown(claims)}\n![RMSE of each seed]({table.name}.png)\n"
         )
     text = f"# The papers' comparisons, over {results.seeds} seeds\n\n{_INTRODUCTION}\n\n" + "\n".join(sections)
     write_atomically(out / "papers.md", text)
@@ -85,7 +85,7 @@ def _digits(value: float) -> str:
     return np.format_float_positional(value, precision=3 if value >= 10 else 2, fractional=False, trim="-")
 
 
-def _markdown(rows: list[dict[str, str]]) -> str:
+def markdown(rows: list[dict[str, str]]) -> str:
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

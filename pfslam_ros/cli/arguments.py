@@ -24,9 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     replay.add_argument("--rate", type=_positive, default=1.0, help="playback speed (default: 1)")
 
     simulate = commands.add_parser("simulate", help="render a flight as a ROS 2 bag with ground truth")
-    simulate.add_argument(
-        "scenario", metavar="SCENARIO", help="demo, loops, survey, hover, paper-loops, paper-wall, ..."
-    )
+    simulate.add_argument("scenario", metavar="SCENARIO", help="demo, loops, survey, hover, paper-loops, tabletop, ...")
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     simulate.add_argument("--seed", type=_whole, default=0, metavar="N", help="seed of the ground, wind and noise")
     simulate.add_argument("--duration", type=_positive, metavar="SECONDS", help="stop the flight early")
@@ -38,8 +36,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="size of the ground picture's pixels (default: the scenario's)",
     )
 
+    _add_object_arguments(commands.add_parser("object", help="prepare a mesh to serve as a landmark"))
+
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
-    bench.add_argument("suite", choices=["papers", "covariance", "particles"], metavar="SUITE", help="%(choices)s")
+    bench.add_argument(
+        "suite", choices=["papers", "covariance", "particles", "objects"], metavar="SUITE", help="%(choices)s"
+    )
     bench.add_argument(
         "--out", type=Path, default=Path("bench"), metavar="DIR", help="folder for the results (default: bench)"
     )
@@ -49,13 +51,27 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--only", action="append", metavar="TABLE", help="run just this table; may be repeated")
     bench.add_argument("--jobs", type=_counting, metavar="N", help="local processes (default: one for each core)")
     bench.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    bench.add_argument("--bop", type=Path, metavar="DIR", help="objects: also score this scene of real images")
     return parser
+
+
+def _add_object_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command="prepare_object")
+    add = parser.add_argument
+    add("mesh", type=Path, metavar="MESH", help="an STL, PLY, OBJ or GLB file; its name becomes the object's")
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for NAME.pfobject and NAME.onnx")
+    add("--units", choices=["m", "cm", "mm", "in", "ft"], default="m", help="the mesh's units (default: m)")
+    add("--colour", type=_colour, metavar="R,G,B", help="the object's colour, from 0 to 255 (default: the mesh's)")
+    add("--grey", action="store_true", help="train for a camera without colour")
+    add("--steps", type=_counting, metavar="N", help="training steps (default: 3000)")
+    add("--seed", type=_whole, default=0, metavar="N", help="seed of the training")
+    add("--no-network", dest="network", action="store_false", help="train nothing: masks will come on mask_topic")
 
 
 def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="INPUT", help="a ROS 1 bag, a ROS 2 bag (folder, .db3 or .mcap) or a EuRoC folder")
-    add("--preset", default="default", metavar="NAME", help="default, stratified, homography or unscented")
+    add("--preset", default="default", metavar="NAME", help="default, stratified, homography, unscented or objects")
     add("--config", type=Path, metavar="FILE", help="a YAML file of settings")
     add("--calibration", metavar="FILE", help="calibration file or folder; overrides what the recording holds")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change one setting; may be repeated")
@@ -70,6 +86,7 @@ def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add("--particles", type=int, metavar="N", help="number of particles; of joint ones, the most at once")
     add("--no-refine", dest="refine", action="store_const", const=False, help="run without the mapper")
     add("--map", metavar="FILE", help="relocalise in this saved map and extend it (see the setting extend_map)")
+    add("--objects", metavar="DIR", help="use the prepared objects in this folder as landmarks")
     add(
         "--reference",
         type=Path,
@@ -88,6 +105,13 @@ def _positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"must be a number above 0, not {text}")
     return float(text)
+
+
+def _colour(text: str) -> list[int]:
+    values = [_whole(part.strip()) for part in text.split(",")]
+    if len(values) != 3 or max(values) > 255:
+        raise argparse.ArgumentTypeError(f"must be three numbers from 0 to 255, not {text}")
+    return values
 
 
 def _counting(text: str) -> int:

@@ -40,13 +40,24 @@ def replay(arguments: Namespace) -> None:
     _print_outcome(summary, arguments.out)
 
 
+def prepare_object(arguments: Namespace) -> None:
+    from pfslam_ros.cli import objects
+
+    objects.prepare_object(arguments)
+
+
 def simulate(arguments: Namespace) -> None:
+    from pfslam_ros.cli.objects import simulate_with_objects
     from pfslam_ros.sim import flight, ground
     from pfslam_ros.sim.bag_writer import write_flight
+    from pfslam_ros.sim.object_scenarios import OBJECT_SCENARIOS
     from pfslam_ros.sim.scenarios import SCENARIOS
 
+    if arguments.scenario in OBJECT_SCENARIOS:
+        return simulate_with_objects(arguments)
     if arguments.scenario not in SCENARIOS:
-        raise PfslamError(f"unknown scenario '{arguments.scenario}'; the scenarios are: {', '.join(SCENARIOS)}")
+        known = ", ".join([*SCENARIOS, *OBJECT_SCENARIOS])
+        raise PfslamError(f"unknown scenario '{arguments.scenario}'; the scenarios are: {known}")
     photo = ground.read_photo(arguments.photo) if arguments.photo else None
     scenario = SCENARIOS[arguments.scenario]
     scenario = replace(scenario, metres_per_pixel=arguments.metres_per_pixel or scenario.metres_per_pixel)
@@ -60,7 +71,10 @@ def simulate(arguments: Namespace) -> None:
 def bench(arguments: Namespace) -> None:
     from pfslam_ros.bench import papers, robustness, runner
     from pfslam_ros.bench.write_up import write_up
+    from pfslam_ros.cli.objects import bench_objects
 
+    if arguments.suite == "objects":
+        return bench_objects(arguments)
     if arguments.suite in robustness.SUITES:
         results = runner.run_all(
             robustness.SUITES[arguments.suite],
@@ -78,13 +92,16 @@ def bench(arguments: Namespace) -> None:
 
 
 def _settings(arguments: Namespace) -> Settings:
-    flags = {name: getattr(arguments, name, None) for name in ("calibration", "seed", "particles", "refine", "map")}
+    names = "calibration", "seed", "particles", "refine", "map", "objects"
+    flags = {name: getattr(arguments, name, None) for name in names}
     overrides = parse_assignments(arguments.set) | {name: value for name, value in flags.items() if value is not None}
     return load_settings(arguments.preset, arguments.config, overrides)
 
 
 def _print_outcome(summary: dict[str, Any], out: Path) -> None:
     counts, report = summary["counts"], (out / "report.html").resolve()
+    if not counts["odometry_poses"] and not counts.get("objects", 1):
+        raise PfslamError(f"the filter never started, and none of the prepared objects was found; see {report}")
     if not counts["odometry_poses"]:
         causes = " ".join(text for text in summary["warnings"] if not text.startswith("Only "))
         raise PfslamError(f"the filter never started. {causes or '`pfslam check` may say why.'} See {report}")
@@ -93,6 +110,8 @@ def _print_outcome(summary: dict[str, Any], out: Path) -> None:
     print(f"{counts['poses']} poses over {summary['flight']['path_length_m']:.0f} m, {counts['landmarks']} landmarks")
     if after := summary.get("relocalisation", {}).get("after_s"):
         print(f"relocalised in the saved map after {after:.1f} s")
+    if found := summary.get("objects", {}).get("found"):
+        print(f"objects: {', '.join(one['name'] for one in found)}; mean IoU {summary['objects']['mean_iou']:.2f}")
     if summary["map"]:
         print(f"map: {summary['map']['places']} places, {summary['map']['loops']} loop(s) closed")
     for label, errors in (("position error", summary["errors"]), ("after refinement", summary["errors_refined"])):

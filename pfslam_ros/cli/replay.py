@@ -23,6 +23,10 @@ def replay_through_nodes(
     for module in ("rclpy", "tf2_msgs"):
         if find_spec(module) is None:
             raise PfslamError(f"replay needs ROS 2, but {module} is missing; source ROS 2, or use `pfslam run`")
+    if settings.mask_topic:
+        raise PfslamError(
+            "replay does not play mask_topic; use `pfslam run`, or `ros2 bag play` with objects.launch.py"
+        )
     recording = open_recording(path, settings)
     settings = with_stored_start(settings, path, start)
     summary_file = out / "summary.json"
@@ -53,6 +57,7 @@ def replay_through_nodes(
                 ("imu", common),
                 ("filter", common | results),
                 *([("mapper", common | {"out": str(out)})] if settings.maps else []),
+                *([("segmentation", common)] if settings.objects else []),
                 ("player", playing),
             ):
                 processes[name] = start_node(name, parameters)

@@ -38,6 +38,7 @@ class FlightLog:
         self._rows: list[Array] = []
         self._landmarks: list[Array] = [np.zeros(0, MAP_POINT)]
         self._odometry: dict[int, Pose] = {}
+        self._best: dict[int, Pose] = {}
 
     def add(self, result: FrameResult) -> None:
         pose: tuple[Array | float, ...] = (np.nan,) * 8
@@ -49,6 +50,8 @@ class FlightLog:
         counts = result.features, result.matches, result.outliers, result.particles, result.revisits, result.resampled
         self._rows.append(np.array((result.stamp_ns, result.health.value, *counts, result.at_rest, *pose), _ROW))
         self.add_landmarks(result.finished_landmarks)
+        if result.T_map_best:
+            self._best[result.stamp_ns] = result.T_map_best
         if result.odometry:
             self._odometry[result.stamp_ns] = result.odometry.T_world_imu
 
@@ -62,6 +65,9 @@ class FlightLog:
     def odometry(self) -> Trajectory:
         """In the filter's own frame, which the mapper does not correct."""
         return Trajectory.from_poses(self._odometry)
+
+    def best_particle(self) -> Trajectory:
+        return Trajectory.from_poses(self._best)
 
     def landmarks(self) -> Array:
         return latest_of_each(np.concatenate(self._landmarks))

@@ -34,20 +34,20 @@ def all_figures(frames: Array, landmarks: Array, compared: Compared, mapped: Map
     if len(posed(frames)):
         caption = "Seen from above. The origin is where the map was begun, and x is the heading there, not east."
         figure = _from_above(frames, landmarks, compared, mapped)
-        plots.append(Plot("Path and map", caption, _saved(figure)))
+        plots.append(Plot("Path and map", caption, saved(figure)))
     if mapped and (mosaic := make_mosaic(mapped.map)):
         caption = "The keyframes laid on the ground. If the map is right, roads and edges run on across the seams."
-        plots.append(Plot("Mosaic", caption, _saved(_on_the_ground(mosaic, mapped.refined), "jpeg"), "jpeg"))
+        plots.append(Plot("Mosaic", caption, saved(_on_the_ground(mosaic, mapped.refined), "jpeg"), "jpeg"))
     if len(frames):
         caption = "Shaded: grey while starting, yellow while coasting on the IMU, red while lost."
-        plots.append(Plot("Over time", caption, _saved(_over_time(frames, compared))))
+        plots.append(Plot("Over time", caption, saved(_over_time(frames, compared))))
     return plots
 
 
 def _from_above(frames: Array, landmarks: Array, compared: Compared, mapped: Mapped | None) -> Figure:
     figure = Figure(figsize=(10, 6))
     figure.subplots_adjust(left=0.08, right=0.96, bottom=0.08, top=0.98)
-    axes = _tidy(figure.subplots(), "y (m)")
+    axes = tidy(figure.subplots(), "y (m)")
     path = posed(frames)["position"]
     points = _near(path, landmarks["position"])
     if len(points):
@@ -100,9 +100,9 @@ def _over_time(frames: Array, compared: Compared) -> Figure:
     )
     first_ns, sigma = frames["stamp_ns"][0], frames["position_sigma"]
     seconds = (frames["stamp_ns"] - first_ns) * 1e-9
-    _tidy(height, "height above\nstart (m)").plot(seconds, frames["position"][:, 2], color=_BLUE)
-    _tidy(speed, "speed (m/s)").plot(seconds, np.linalg.norm(frames["velocity"], axis=1), color=_BLUE)
-    _tidy(uncertainty, "uncertainty (m)")
+    tidy(height, "height above\nstart (m)").plot(seconds, frames["position"][:, 2], color=_BLUE)
+    tidy(speed, "speed (m/s)").plot(seconds, np.linalg.norm(frames["velocity"], axis=1), color=_BLUE)
+    tidy(uncertainty, "uncertainty (m)")
     uncertainty.plot(seconds, 3 * np.hypot(sigma[:, 0], sigma[:, 1]), color=_BLUE, label="horizontal, 3 sigma")
     uncertainty.plot(seconds, 3 * sigma[:, 2], color=_GREY, label="vertical, 3 sigma")
     for name, (_, comparison) in compared.items():
@@ -112,7 +112,7 @@ def _over_time(frames: Array, compared: Compared) -> Figure:
             color=_COMPARED_COLOURS[name],
             label=f"distance from {name}",
         )
-    _tidy(matches, "points")
+    tidy(matches, "points")
     for name, label, colour in (
         ("features", "tracked", _GREY),
         ("matches", "matched", _BLUE),
@@ -121,7 +121,7 @@ def _over_time(frames: Array, compared: Compared) -> Figure:
         matches.plot(seconds, frames[name], color=colour, linewidth=1, label=label)
     if frames["revisits"].any():
         matches.plot(seconds, frames["revisits"], color="#188038", linewidth=1, label="seen again after 5 s")
-    _tidy(particles, "particles").plot(seconds, frames["particles"], color=_BLUE, drawstyle="steps-post")
+    tidy(particles, "particles").plot(seconds, frames["particles"], color=_BLUE, drawstyle="steps-post")
     particles.set_xlabel("time (s)")
     for axes in (uncertainty, matches):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncol=4, frameon=False, borderpad=0)
@@ -135,7 +135,7 @@ def _over_time(frames: Array, compared: Compared) -> Figure:
     return figure
 
 
-def _tidy(axes: Axes, label: str) -> Axes:
+def tidy(axes: Axes, label: str) -> Axes:
     axes.set_ylabel(label)
     axes.grid(alpha=0.25)
     for side in ("top", "right"):
@@ -143,7 +143,7 @@ def _tidy(axes: Axes, label: str) -> Axes:
     return axes
 
 
-def _saved(figure: Figure, kind: str = "png") -> bytes:
+def saved(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=110, metadata={"Software": None} if kind == "png" else None)
     return buffer.getvalue()

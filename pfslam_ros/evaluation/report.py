@@ -30,6 +30,7 @@ _CARDS = [
     ("flight", "path_length_m", "distance", "{:.0f} m"),
     ("flight", "top_speed_m_s", "top speed", "{:.1f} m/s"),
     ("counts", "landmarks", "landmarks", "{}"),
+    ("counts", "objects", "objects", "{}"),
     ("flight", "final_position_sigma_m", "final uncertainty (1 sigma)", "{:.2f} m"),
     ("map", "loops", "loops closed", "{}"),
     ("errors", "rmse_m", "RMS error to the reference", "{:.2f} m"),

@@ -15,9 +15,11 @@ from pfslam_ros.evaluation.flight_log import FlightLog, trajectory_of
 from pfslam_ros.evaluation.gnss import GEOJSON_FILE, Gnss
 from pfslam_ros.evaluation.mapped import REFINED_FILE, Mapped
 from pfslam_ros.evaluation.metrics import compare
+from pfslam_ros.evaluation.object_results import BEST_FILE, write_object_results
 from pfslam_ros.evaluation.summary import NOT_RELOCALISED, relocalisation, summarise
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.filter.landmarks import position_sigmas
+from pfslam_ros.objects.feed import ObjectFeed
 from pfslam_ros.text_files import all_or_none, write_atomically
 
 _ODOMETRY_FILE = "trajectory_odometry.tum"
@@ -51,6 +53,7 @@ class RunFacts:
     mapper_has_written: bool = False
     in_saved_map: bool = False
     gnss: Gnss | None = None
+    objects: ObjectFeed | None = None
 
 
 def write_results(
@@ -59,7 +62,7 @@ def write_results(
     """Write all files and return the summary. Those of an earlier run stay as they are until all are written."""
     with all_or_none(folder) as staging:
         summary = _write_all(staging, log, settings, facts, reference)
-        stale = {GEOJSON_FILE, _ODOMETRY_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
+        stale = {BEST_FILE, GEOJSON_FILE, _ODOMETRY_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
             file.name for file in staging.iterdir()
         }
     for name in stale:  # an earlier run's would pass for this one's
@@ -95,16 +98,19 @@ def _write_all(
         summary["warnings"].append("The reference shares no time with the estimate, so no error is given.")
 
     write_atomically(folder / "trajectory.tum", trajectory.as_tum())
+    if facts.objects:
+        write_object_results(folder, log, facts.objects, summary)
     write_atomically(folder / "map.ply", _as_ply(landmarks))
     write_atomically(folder / "config.yaml", yaml.safe_dump(settings.as_dict(), sort_keys=False))
     write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
 
     # Matplotlib loads slowly, and the nodes seldom need it.
-    from pfslam_ros.evaluation import plots, report
+    from pfslam_ros.evaluation import object_plot, plots, report
 
     others = {"reference": (reference, comparison), "GNSS": (facts.gnss and facts.gnss.trajectory, to_gnss)}
     compared = {name: (path, fit) for name, (path, fit) in others.items() if path and fit}
     figures = plots.all_figures(frames, landmarks, compared, facts.mapped)
+    figures += object_plot.object_figures(log, facts.objects) if facts.objects else []
     write_atomically(folder / "report.html", report.render(summary, settings, figures, facts.tracked_image))
     return summary
 

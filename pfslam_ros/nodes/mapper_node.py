@@ -18,6 +18,7 @@ from pfslam_ros.mapping.stage import NO_GTSAM, MapperStage, make_mapper
 from pfslam_ros.nodes import clouds, map_messages
 from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.map_displays import MapDisplays
+from pfslam_ros.nodes.object_messages import OBJECTS_TOPIC, objects_from_cloud
 from pfslam_ros.text_files import make_directory
 
 _SILENT_SECONDS = 3.0
@@ -51,6 +52,7 @@ class MapperNode(PfslamNode):
         self.create_subscription(
             PointCloud2, map_messages.KEYFRAMES_TOPIC, self._on_keyframe, map_messages.KEYFRAMES_QOS
         )
+        self.create_subscription(PointCloud2, OBJECTS_TOPIC, self._on_objects, map_messages.LATCHED)
         self.create_service(Trigger, map_messages.SAVE_SERVICE, self._on_save)
         self.every(2.0, lambda: self._displays.update(self._mapper))
 
@@ -87,6 +89,12 @@ class MapperNode(PfslamNode):
         self._send(self._mapper.add_keyframe(keyframe))
         self._send(self._mapper.refine_if_due())
         self._heard_at, self._unsaved = time.monotonic(), True
+
+    def _on_objects(self, cloud: PointCloud2) -> None:
+        try:
+            self._mapper.objects = objects_from_cloud(cloud)
+        except PfslamError:
+            self._malformed += 1
 
     def _follow_run(self, keyframe: Keyframe) -> None:
         """A new run has a new origin. The map of the last one is set aside."""

@@ -12,6 +12,7 @@ from pfslam_ros.inertial.samples import GimbalSample, HeightSample, RangeSample,
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import FINDING_PREFIX, OK, PfslamNode, Status, run_node
 from pfslam_ros.nodes.conversions import image_message, motion_message, time_message, transform_message
+from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC
 from pfslam_ros.nodes.played_aids import PlayedAids
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import camera_info_fields
@@ -36,6 +37,7 @@ class PlayerNode(PfslamNode):
         self._wait = self.option(
             "wait_for_subscribers", True, "Start once images, IMU and /tf_static have subscribers."
         )
+        self._needs_segmenter = bool(settings.objects)
         if not self._rate > 0:
             raise PfslamError(f"parameter 'rate' must be above 0, not {self._rate}")
         self._recording = recording = self.make_recording(settings)
@@ -83,6 +85,7 @@ class PlayerNode(PfslamNode):
         now = time.monotonic()
         if self._start_at is None:
             heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
+            heard = heard and (not self._needs_segmenter or self.count_publishers(SILHOUETTES_TOPIC))
             if not self._wait or (heard and self.count_subscribers("/tf_static")):
                 self._start_at = now + _SETTLE_SECONDS
             return

@@ -84,6 +84,7 @@ class ResultRecorder:
         self._facts.gnss = self._gnss()
         self._facts.warnings += self._findings.values()
         self._facts.mapped, self._facts.mapper_has_written = self._from_the_mapper(), True
+        self._facts.objects = stage.objects if stage.objects.known else None
         write_results(self._folder, self.log, self._settings, self._facts, self._reference)
         self._journal.discard()
         return self._folder

@@ -29,7 +29,12 @@ _NO_ORIENTATION = np.r_[-1.0, np.zeros(8)]
 
 
 def write_flight(
-    out: Path, recording: Recording, truth: Trajectory, start: Mapping[str, Any] | None = None, progress: bool = False
+    out: Path,
+    recording: Recording,
+    truth: Trajectory,
+    start: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    files: Mapping[str, bytes] | None = None,
 ) -> None:
     """The folder appears whole or not at all, and never replaces anything."""
     make_directory(out.parent)
@@ -42,6 +47,9 @@ def write_flight(
             (bag / "groundtruth.tum").write_text(truth.as_tum())
             if start:
                 (bag / START_FILE).write_text(yaml.safe_dump(dict(start)))
+            for name, content in (files or {}).items():
+                (bag / name).parent.mkdir(exist_ok=True)
+                (bag / name).write_bytes(content)
             if out.exists():  # it may be a shell's working directory, so it stays
                 for file in sorted(bag.iterdir()):
                     shutil.move(file, out / file.name)

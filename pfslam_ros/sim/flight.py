@@ -1,7 +1,7 @@
 """A simulated flight: its readings in the order of their arrival, and its ground truth."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.trajectory import Trajectory
+from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.samples import ImuSample, MotionSample, Sample, WheelSample
 from pfslam_ros.recordings.images import EncodedImage
@@ -27,11 +28,16 @@ _IMAGE_LATENCY_NS = 25_000_000
 
 
 def simulate(
-    scenario: Scenario, seed: int = 0, duration: float | None = None, photo: Array | None = None
+    scenario: Scenario,
+    seed: int = 0,
+    duration: float | None = None,
+    photo: Array | None = None,
+    vehicle: Vehicle | None = None,
+    paint: Callable[[Array, Camera, Pose, np.random.Generator], Array] | None = None,
 ) -> tuple[Recording, Trajectory]:
-    """Images are rendered as the recording is read."""
+    """Images are rendered as the recording is read. `paint` adds what stands on the ground."""
     rng = np.random.default_rng(seed)
-    vehicle = Vehicle(scenario, rng)
+    vehicle = vehicle or Vehicle(scenario, rng)
     if scenario.layout:
         picture = layout_picture(scenario.layout, scenario.metres_per_pixel, rng)
     else:
@@ -52,6 +58,8 @@ def simulate(
         for t, stamp_ns, middle, end in zip(image_times, _stamps(image_times).tolist(), middles, ends, strict=True):
             exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
             image = renderer.render(T_ground_world @ middle, exposure, t, end if scenario.readout else None)
+            if paint:
+                image = paint(image, scenario.camera, middle, noise)
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
             yield stamp_ns + _IMAGE_LATENCY_NS, EncodedImage(stamp_ns, jpeg)
 
