@@ -22,8 +22,10 @@ def imports_of(path):
 
 def libraries_of(path):
     return (
-        {a or b for a, b in imports_of(path)} - set(sys.stdlib_module_names) - {"pfslam_ros", "distributed", "gtsam"}
-    )  # both are optional, and rosdep has neither
+        {a or b for a, b in imports_of(path)}
+        - set(sys.stdlib_module_names)
+        - {"pfslam_ros", "distributed", "gtsam", "torch"}
+    )  # these are optional
 
 
 def test_package_xml_declares_everything_imported_and_the_same_version():
@@ -52,5 +54,6 @@ def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():
         "/pfslam/particles": "PoseArray",
         "/pfslam/landmarks": "PointCloud2",
         "/pfslam/markers": "MarkerArray",
+        "/pfslam/object_meshes": "MarkerArray",
         "/pfslam/debug_image": "Image",
     }

@@ -1,0 +1,55 @@
+"""The nodes with a known object, and a segmenter of the user's own."""
+
+import json
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from object_support import known, orange
+from pfslam_ros.mapping.map_file import load_map
+from pfslam_ros.recordings.images import EncodedImage
+from pfslam_ros.recordings.messages import encoded_image, stamp_of
+from pfslam_ros.sim.bag_writer import write_flight
+from pfslam_ros.sim.object_scenarios import OBJECT_SCENARIOS, simulate_objects
+
+
+def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypatch):
+    from sensor_msgs.msg import CompressedImage, Image
+    from visualization_msgs.msg import Marker, MarkerArray
+
+    from pfslam_ros.nodes.conversions import image_message
+
+    monkeypatch.setitem(OBJECT_SCENARIOS, "blank-ground", replace(OBJECT_SCENARIOS["blank-ground"], camera_rate=5.0))
+    flight = simulate_objects("blank-ground", 0, 7.0)
+    write_flight(tmp_path / "flight", flight.recording, flight.truth)
+    masks, image_topic = bench.node.create_publisher(Image, "/my/mask", 10), flight.recording.images.topic
+
+    def segment(message):
+        mask = EncodedImage(stamp_of(message), orange(encoded_image(message).colour()), "mono8", 640, 480, 640)
+        masks.publish(image_message(mask, message.header.frame_id))
+
+    bench.node.create_subscription(CompressedImage, image_topic, segment, 10)
+    bench.listen(MarkerArray, "/pfslam/object_meshes", keep=1)
+    out, lorry, names = tmp_path / "out", known("lorry"), ("feature", "imu", "filter", "segmentation", "mapper")
+    settings = {
+        "objects": str(lorry.path.parent),
+        "mask_topic": "/my/mask",
+        "image_topic": image_topic,
+        "out": str(out),
+    }
+    nodes = [bench.start(name, reference=str(tmp_path / "flight/groundtruth.tum"), **settings) for name in names]
+    bench.wait_for(lambda: all(bench.statuses(name) for name in ("features", *names[1:])))
+    player = bench.start("player", bag=str(tmp_path / "flight"))
+    bench.wait_for(lambda: player.poll() is not None)
+    for process in nodes:
+        process.send_signal(signal.SIGINT)
+    assert [process.wait(90) for process in nodes] == [0] * 5
+
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["counts"]["poses"] > 15 and summary["errors"]["max_m"] < 0.5
+    _, marker = bench.received["/pfslam/object_meshes"][-1].markers
+    assert (marker.ns, marker.type, len(marker.points)) == ("lorry", Marker.TRIANGLE_LIST, lorry.mesh.faces.size)
+    heights = np.r_[marker.pose.position.z, load_map(out / "map.pfmap").objects["position"][:, 2]]
+    assert heights == pytest.approx([-22.4] * 2, rel=0.04)
