@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from object_support import known, orange
+from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.mapping.map_file import load_map
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import encoded_image, stamp_of
@@ -22,7 +23,7 @@ def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypat
     from pfslam_ros.nodes.conversions import image_message
 
     monkeypatch.setitem(OBJECT_SCENARIOS, "blank-ground", replace(OBJECT_SCENARIOS["blank-ground"], camera_rate=5.0))
-    flight = simulate_objects("blank-ground", 0, 7.0)
+    flight = simulate_objects("blank-ground", 0, 11.0)
     write_flight(tmp_path / "flight", flight.recording, flight.truth)
     masks, image_topic = bench.node.create_publisher(Image, "/my/mask", 10), flight.recording.images.topic
 
@@ -52,4 +53,7 @@ def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypat
     _, marker = bench.received["/pfslam/object_meshes"][-1].markers
     assert (marker.ns, marker.type, len(marker.points)) == ("lorry", Marker.TRIANGLE_LIST, lorry.mesh.faces.size)
     heights = np.r_[marker.pose.position.z, load_map(out / "map.pfmap").objects["position"][:, 2]]
-    assert heights == pytest.approx([-22.4] * 2, rel=0.04)
+    # The origin is the first pose, and the vehicle is descending.
+    first_ns = Trajectory.read_tum(out / "trajectory.tum").stamps_ns[0]
+    start_height = flight.truth.positions[np.searchsorted(flight.truth.stamps_ns, first_ns), 2]
+    assert heights == pytest.approx([lorry.p_mesh_object[2] - start_height] * 2, rel=0.03)
