@@ -39,7 +39,9 @@ def test_the_real_downward_camera_with_its_broken_imu_stream(shared, tmp_path):
 def test_the_matrice_100_bag(shared, tmp_path):
     subprocess.run([sys.executable, shared / "flights/make_flight.py", "m100", tmp_path], check=True)
     subprocess.run([sys.executable, shared / "flights/to_bag.py", tmp_path, tmp_path / "m100.bag"], check=True)
-    assert pfslam_ros.run(tmp_path / "m100.bag", tmp_path)["map"]["loops"] >= 1
+    closures = np.array(pfslam_ros.run(tmp_path / "m100.bag", tmp_path)["map"]["closures"]) % 100
+    for second, earlier in ((30, 11), (36, 4)):  # the crossing, and the return to the start
+        assert (np.abs(closures - [second, earlier]) < 2).all(axis=1).any()
     assert scored(shared, tmp_path, tmp_path / "trajectory.tum") <= 0.4
 
 

@@ -46,7 +46,7 @@ class Mapped:
 
 
 def count_loops(closures: Array) -> int:
-    """A loop is a run of closures along one earlier stretch of flight."""
+    """A loop is a run of closures along one earlier stretch of flight. One run may span two crossings."""
     steps = np.maximum(np.diff(closures["stamp_ns"]), np.abs(np.diff(closures["place_stamp_ns"])))
     starts = np.r_[0, np.flatnonzero(steps > _SAME_LOOP_WITHIN_NS) + 1, len(closures)]
     return int((np.diff(starts) > 1).sum())

@@ -91,6 +91,9 @@ class Placement:
                 replaced = np.r_[YAW, POSITION]
                 covariance[replaced], covariance[:, replaced] = 0.0, 0.0
                 covariance[replaced, replaced] = heading, position, position, position
+            else:  # the filter's own covariance is the smaller, and it is about the pose before the correction
+                correction = moved.nav.p_world_imu - p_world_imu
+                covariance[POSITION, POSITION] += np.outer(correction, correction)
         for particle in self._particles[1:]:
             if particle.fix or not self.in_saved_map:
                 theirs = particle.fix.T_map_world.apply(p_world_imu) if particle.fix else p_world_imu

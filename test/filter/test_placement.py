@@ -58,3 +58,9 @@ def test_a_saved_map_is_entered_only_when_two_revisits_agree():
     estimate = offered(placement, 20.0, heading=2.0)
     later = replace(ESTIMATE, nav=replace(ESTIMATE.nav, p_world_imu=3 * HERE))
     assert placement.in_map(later, 2 * WANDER).position_sigma > 1 > estimate.position_sigma
+
+
+def test_a_filter_that_is_surer_than_the_map_covers_the_correction_with_its_covariance():
+    placement, sure = Placement(False), replace(ESTIMATE, covariance=1e-4 * np.eye(NAV_SIZE))
+    offered(placement, 0.8)
+    assert placement.in_map(sure, WANDER).position_sigma > 0.75
