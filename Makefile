@@ -18,7 +18,7 @@ ifdef TESTS
 	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest $(TESTS)
 else
 	PFSLAM_REQUIRE_ROS=1 nice -n 19 $(RUN) pytest --numprocesses=logical --dist=worksteal --ignore=test/nodes & \
-	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes; nodes=$$?; wait $$! && exit $$nodes
+	trap 'kill $$!' INT TERM; PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes; nodes=$$?; wait $$! && exit $$nodes
 endif
 
 lint: $(VENV)/.ready-dev

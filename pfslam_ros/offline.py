@@ -21,6 +21,7 @@ from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.inertial.camera_clock import LARGEST_OFFSET
+from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.mapping.stage import NO_GTSAM, MapperStage, make_mapper
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage
@@ -98,7 +99,7 @@ def _feed(pipeline: Pipeline, recording: Recording, start: float, progress: bool
         for arrival_ns, reading in recording.arrivals(start):
             first_ns = first_ns or arrival_ns
             pipeline.add(reading)
-            if isinstance(reading, EncodedImage):
+            if not isinstance(reading, Sample):
                 bar.update()
                 spoilt = abs(_found_offset(pipeline) - pipeline.settings.time_offset) > _SPOILING_OFFSET
                 if spoilt and may_stop and arrival_ns - first_ns < _EARLY_NS:

@@ -196,18 +196,14 @@ def test_a_gimbal_works_and_without_its_angles_the_cause_is_named():
 
 
 @pytest.mark.parametrize("late_ms", [-300, -100, -20, 20, 100, 300])
-def test_late_and_jittery_stamps_give_an_offset_of_the_opposite_sign(winding, late_ms):
-    (recording, truth), rng = winding, np.random.default_rng(0)
-    arrivals = [
-        (
-            at_ns,
-            replace(one, stamp_ns=one.stamp_ns + round(1e6 * (late_ms + rng.uniform(-26, 26))))
-            if isinstance(one, EncodedImage)
-            else one,
-        )
-        for at_ns, one in recording.arrivals()
-        if at_ns - truth.stamps_ns[0] < 15e9
-    ]
+def test_late_and_jittery_stamps_give_an_offset_of_the_opposite_sign(winding_tracked, late_ms):
+    (recording, truth), rng = winding_tracked, np.random.default_rng(0)
+
+    def late(one):
+        return replace(one, stamp_ns=one.stamp_ns + round(1e6 * (late_ms + rng.uniform(-26, 26))))
+
+    early_part = (arrival for arrival in recording.arrivals() if arrival[0] - truth.stamps_ns[0] < 15e9)
+    arrivals = [(at_ns, one if isinstance(one, ImuSample) else late(one)) for at_ns, one in early_part]
     pipeline = play(replace(recording, stream=lambda: iter(arrivals)), Settings())
     assert pipeline.log.frames()["time_offset"][-1] == pytest.approx(-late_ms / 1000, abs=0.007)
     assert pipeline.inertial.clock.jitter == pytest.approx(0.015, rel=0.4)

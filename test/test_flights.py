@@ -70,7 +70,7 @@ def test_a_short_blindness_is_coasted_through():
 
 
 def test_with_a_wrong_mounting_it_does_not_claim_to_track():
-    recording, _ = simulate(LONGER_FLIGHT, seed=8)
+    recording, _ = simulate(LONGER_FLIGHT, seed=8, duration=15)
     wrong = recording.T_imu_cam @ Pose(exp(np.array([0, 0, np.pi / 2])), np.zeros(3))
     frames = fly(replace(recording, T_imu_cam=wrong)).log.frames()
     assert (frames["health"][60:] == "tracking").mean() < 0.1

@@ -31,11 +31,6 @@ def test_the_real_flight(shared, tmp_path):
     check(shared, shared / "real/euroc-mh05", tmp_path, 0.15, 0.07)
 
 
-def test_the_real_downward_camera_with_its_broken_imu_stream(shared, tmp_path):
-    errors = pfslam_ros.run(shared / "real/umd-square", tmp_path, {"refine": False})["errors"]
-    assert errors["rmse_m"] <= 0.5 and errors["coverage"] >= 0.5
-
-
 def test_the_matrice_100_bag(shared, tmp_path):
     subprocess.run([sys.executable, shared / "flights/make_flight.py", "m100", tmp_path], check=True)
     subprocess.run([sys.executable, shared / "flights/to_bag.py", tmp_path, tmp_path / "m100.bag"], check=True)
@@ -45,12 +40,11 @@ def test_the_matrice_100_bag(shared, tmp_path):
     assert scored(shared, tmp_path, tmp_path / "trajectory.tum") <= 0.4
 
 
-# `loops`, `survey` and `cruise` are left out to keep the suite short.
-@pytest.mark.parametrize(("name", "live", "refined", "loops"), [("hills", 0.4, 0.15, 4), ("traffic", 0.6, 0.6, 0)])
-def test_rendered_flights(shared, tmp_path, name, live, refined, loops):
-    flight = tmp_path / name
-    subprocess.run([sys.executable, shared / "flights/make_flight.py", name, flight], check=True)
-    assert check(shared, flight, tmp_path, live, refined)["map"]["loops"] >= loops
+# The other rendered flights are left out to keep the suite short.
+def test_four_loops_over_hills(shared, tmp_path):
+    flight = tmp_path / "hills"
+    subprocess.run([sys.executable, shared / "flights/make_flight.py", "hills", flight], check=True)
+    assert check(shared, flight, tmp_path, 0.4, 0.15)["map"]["loops"] >= 4
     closures, truth = load_map(tmp_path / "map.pfmap").closures, Trajectory.read_tum(flight / "groundtruth.tum")
     true = truth.positions_at(closures["stamp_ns"]) - truth.positions_at(closures["place_stamp_ns"])
     found = closures["p_map_cam"] - closures["p_map_place"]

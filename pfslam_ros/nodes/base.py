@@ -18,6 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 from pfslam_ros.checks.finding import Finding
 from pfslam_ros.config import Settings, describe_settings, given_values, make_settings
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.nodes.clouds import MOTION_TOPIC
 from pfslam_ros.recordings.rigs import with_rig
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -53,6 +54,11 @@ class PfslamNode(Node):
 
     def finish(self) -> None:
         """Called once, after the last callback."""
+
+    def awaits_filter(self) -> bool:
+        """Whether an IMU node runs whose filter node, which takes longer to start, does not listen yet."""
+        topic = self.resolve_topic_name(MOTION_TOPIC)
+        return bool(self.count_publishers(topic) and not self.count_subscribers(topic))
 
     def every(self, seconds: float, callback: Callable[[], None]) -> Any:
         """A timer that also runs while simulated time stands still."""

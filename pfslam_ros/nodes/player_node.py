@@ -86,7 +86,7 @@ class PlayerNode(PfslamNode):
         if self._start_at is None:
             heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
             heard = heard and (not self._needs_segmenter or self.count_publishers(SILHOUETTES_TOPIC))
-            if not self._wait or (heard and self.count_subscribers("/tf_static")):
+            if not self._wait or (heard and self.count_subscribers("/tf_static") and not self.awaits_filter()):
                 self._start_at = now + _SETTLE_SECONDS
             return
         played_ns = self._first_ns + round((now - self._start_at) * self._rate * 1e9)

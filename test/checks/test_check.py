@@ -55,6 +55,11 @@ def filtered(change):
     return lambda one: replace(one, data=cv2.imencode(".jpg", change(one.grey()))[1].ravel())
 
 
+def unrelated(grey):
+    noise = np.random.default_rng(int(grey.sum())).normal(size=grey.shape)
+    return np.clip(128 + 150 * cv2.GaussianBlur(noise, (0, 0), 1.5), 0, 255).astype(np.uint8)
+
+
 def shifted(seconds):
     return lambda one: replace(one, stamp_ns=one.stamp_ns + round(seconds * 1e9))
 
@@ -121,14 +126,7 @@ def test_the_rotation_is_estimated_and_can_be_pasted(flight, tmp_path, given):
         ({"image": filtered(lambda grey: grey * 0 + 90)}, "texture", True, "little texture"),
         ({"image": filtered(lambda grey: cv2.GaussianBlur(grey, (0, 0), 4))}, "blur", False, "blurred"),
         (
-            {
-                "image": filtered(
-                    lambda grey: np.roll(grey, int(grey.sum()) % 300, 0).take(
-                        np.random.default_rng(int(grey.sum())).permutation(4).repeat(100) * 100 + np.arange(400) % 100,
-                        1,
-                    )[:: 1 - 2 * (int(grey.sum()) % 2)]
-                )
-            },
+            {"image": filtered(unrelated)},
             "overlap",
             True,
             "overlap too little",

@@ -30,7 +30,9 @@ def assert_kept(process, out, status, earlier):
 def test_ctrl_c_keeps_the_trajectory_so_far(short_bag, tmp_path, earlier):
     for name, text in earlier.items():
         (tmp_path / name).write_text(text)
-    process, partial = start(short_bag, tmp_path), tmp_path / "trajectory_partial.tum"
+    # A shell's background jobs inherit an ignored SIGINT.
+    process = start(short_bag, tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    partial = tmp_path / "trajectory_partial.tum"
     while process.poll() is None and not (partial.exists() and partial.stat().st_size > 1000):
         time.sleep(0.01)
     process.send_signal(signal.SIGINT)

@@ -9,7 +9,7 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.joint.particle import JointParticle
 from pfslam_ros.filter.joint.projection import Projection
-from pfslam_ros.filter.navigation import ACCEL_BIAS, BAROMETER_ZERO, HEIGHT, VELOCITY, camera_pose
+from pfslam_ros.filter.navigation import BAROMETER_ZERO, HEIGHT, VELOCITY, camera_pose
 from pfslam_ros.filter.rest import RestDetector
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import skew
@@ -18,7 +18,6 @@ Measurement = tuple[Array, Array]
 
 _MAP_SCALE_SIGMA, _MAP_TILT_SIGMA = 0.02, 0.01
 _BAROMETER_SIGMA, _UNKNOWN_ZERO = 0.5, 100.0  # metres
-_BIAS_SIGMA = 0.25  # m/s²
 _GATE = 16.0
 _REFUSALS_TO_ZERO_AGAIN = 10  # an autopilot sets its height to zero when it is armed
 # A rangefinder's errors are mostly the terrain's, and alike from one reading to the next.
@@ -59,10 +58,6 @@ class Aiding:
             rows, innovations = zip(*(sensor(particle) for sensor in sensors), strict=True)
             updates.append(particle.measured(np.vstack(rows), np.concatenate(innovations), self._T_imu_cam))
         return [particle for particle, _ in updates], np.array([log_likelihood for _, log_likelihood in updates])
-
-
-def bias_prior(particle: JointParticle) -> Measurement:
-    return np.eye(3, particle.state.size, ACCEL_BIAS.start) / _BIAS_SIGMA, -particle.state.nav.bias[3:] / _BIAS_SIGMA
 
 
 def _passes(particle: JointParticle, measurement: Measurement) -> bool:

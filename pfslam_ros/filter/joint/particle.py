@@ -54,6 +54,7 @@ class JointParticle:
     misses: Array  # for each landmark, the frames in a row in which this particle refused its track
     scene_inverse_depth: float
     holds_scale: bool = False  # updates leave the scale and its uncertainty as they are
+    grown_by: float = 1.0  # the factor by which its scale has changed since it started
 
     @staticmethod
     def start(nav: NavState, covariance: Array, scene_depth: float) -> JointParticle:
@@ -119,6 +120,7 @@ class JointParticle:
             self.misses,
             max(float(projection.inverse_distances[accepted].mean()), self.scene_inverse_depth / 4),
             self.holds_scale,
+            self.grown_by * correction.scale_factor,
         )
         log_likelihood = np.log(W.diagonal()).sum() - whitened @ whitened / 2 + _refusal_cost(accepted)
         return Update(particle._counting_misses(sightings, accepted), accepted, plausible, float(log_likelihood))
@@ -135,7 +137,8 @@ class JointParticle:
             return replace(self, state=self.state.plus(error), covariance=covariance), log_likelihood
         correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
         scene = self.scene_inverse_depth / correction.scale_factor
-        return JointParticle(correction.state, correction.carry(covariance), self.misses, scene), log_likelihood
+        covariance, grown_by = correction.carry(covariance), self.grown_by * correction.scale_factor
+        return JointParticle(correction.state, covariance, self.misses, scene, grown_by=grown_by), log_likelihood
 
     def at_the_origin(self) -> JointParticle:
         """The same belief, with the origin and the zero of heading where the vehicle is."""

@@ -7,7 +7,8 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
-from pfslam_ros.filter.joint.aiding import Aiding, bias_prior, map_measurement
+from pfslam_ros.filter.joint.aiding import Aiding, map_measurement
+from pfslam_ros.filter.joint.distrust import START_DISTRUST, distrusted
 from pfslam_ros.filter.joint.particle import JointParticle, Update
 from pfslam_ros.filter.joint.projection import Projection, map_points
 from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
@@ -30,9 +31,6 @@ _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs 
 # The scale counts as known once the best particle has had it to this share for this long.
 _KNOWN_SCALE = 0.1
 SETTLE_NS = 1_000_000_000
-# Until then the linearisation is poor and the filter grows too sure; its covariance is widened once by this factor,
-# and its scale by this share.
-_START_DISTRUST, _START_SCALE_DOUBT = 2.0, 0.015
 _NEAR_SCALE, _RULED_OUT = 0.5, 1e4
 _WORST_MAPPED_DEPTH_ERROR = 0.04
 
@@ -76,14 +74,7 @@ class JointParticles:
         heaviest = self._particles[0]
         self._settled_for_ns = self._settled_for_ns + elapsed_ns if heaviest.scale_sigma < _KNOWN_SCALE else 0
         if self.scale_known:
-            self._particles = [self._distrusted(one) for one in self._particles]
-
-    def _distrusted(self, particle: JointParticle) -> JointParticle:
-        state = particle.state
-        scaling = state.unseen_directions(state.nav.p_world_imu, self._T_imu_cam.p)[:, 3] * _START_SCALE_DOUBT
-        widened = replace(particle, covariance=particle.covariance * _START_DISTRUST + np.outer(scaling, scaling))
-        # A particle that has grown in scale has widened its prior on the accelerometer's bias by as much.
-        return widened.measured(*bias_prior(widened), self._T_imu_cam)[0]
+            self._particles = [distrusted(one, self._T_imu_cam) for one in self._particles]
 
     def __len__(self) -> int:
         return len(self._particles)
@@ -102,7 +93,7 @@ class JointParticles:
         leaning = weights * nearness**3
         mixed = mix(poses, weights, leaning / leaning.sum())
         widened = mixed.covariance.copy()
-        widened[POSITION, POSITION] *= _START_DISTRUST**2
+        widened[POSITION, POSITION] *= START_DISTRUST**2
         return replace(mixed, covariance=widened)
 
     def scene(self, particle: int) -> tuple[Array, Array]:
