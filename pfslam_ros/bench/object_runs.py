@@ -13,10 +13,10 @@ from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.health import Health
+from pfslam_ros.filter.object_rows import name_of
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.objects.known import SUFFIX
 from pfslam_ros.objects.preparation import Training, prepare
-from pfslam_ros.objects.records import name_of
 from pfslam_ros.objects.warm_up import warm_up_objects
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.flight_log import FlightLog, posed
 from pfslam_ros.evaluation.plots import Plot, saved, tidy
+from pfslam_ros.filter.object_rows import name_of, pose_of
 from pfslam_ros.objects.feed import ObjectFeed
 from pfslam_ros.objects.raster import shaded
-from pfslam_ros.objects.records import name_of, pose_of
 
 
 def object_figures(log: FlightLog, objects: ObjectFeed) -> list[Plot]:

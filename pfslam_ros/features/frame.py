@@ -33,9 +33,3 @@ FEATURE = feature_row(ORB_BYTES)
 class FeatureFrame:
     stamp_ns: int
     points: np.ndarray  # of FEATURE
-
-
-def pair_ids(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Indices into two tables of the rows with the same `id`."""
-    _, in_first, in_second = np.intersect1d(first["id"], second["id"], return_indices=True)
-    return in_first, in_second

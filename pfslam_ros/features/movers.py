@@ -6,8 +6,7 @@ To an IMU, a thing that moves steadily is as good a ground as any. The ground is
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.geometry.rotations import unit
 
 _FEWEST_POINTS = 8

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.features.frame import FeatureFrame, pair_ids
+from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.recordings.images import EncodedImage
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.features.homography import find_outliers, fit_plane
 from pfslam_ros.features.movers import MoverWatch
 from pfslam_ros.filter.estimate import Estimate

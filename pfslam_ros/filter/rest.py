@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 
 _FEWEST_POINTS = 6
 _STILL_IMAGE = 0.001  # radians

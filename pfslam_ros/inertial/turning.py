@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.geometry.rotations import best_rotation, log
 from pfslam_ros.inertial.history import History
 

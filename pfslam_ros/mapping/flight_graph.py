@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.filter.keyframes import KEY_POINT, Keyframe
 from pfslam_ros.filter.navigation import READOUT, NavState
 from pfslam_ros.geometry.pose import Pose

@@ -12,10 +12,10 @@ from pfslam_ros import limits
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.features.views import View, view_camera
+from pfslam_ros.filter.object_rows import MAP_OBJECT
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import from_quaternion, to_quaternion, unit
 from pfslam_ros.mapping.places import Map, Place
-from pfslam_ros.objects.records import MAP_OBJECT
 from pfslam_ros.text_files import write_atomically
 
 MAP_FILE = "map.pfmap"

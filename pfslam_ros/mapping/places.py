@@ -7,10 +7,10 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
+from pfslam_ros.filter.object_rows import no_objects
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import unit
 from pfslam_ros.mapping.appearance import Appearance, describe_view
-from pfslam_ros.objects.records import no_objects
 
 # A landmark as one camera saw it. `landmark` is a row of the map's positions. `rolling` is how far a rolling
 # shutter has moved the ray, for each second of its readout.

@@ -8,6 +8,7 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.filter.keyframes import Keyframe
+from pfslam_ros.filter.object_rows import merged_objects, no_objects
 from pfslam_ros.filter.placement import DEPTH, Fix
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import heading_of, heading_part
@@ -16,7 +17,6 @@ from pfslam_ros.mapping.frame_poses import frame_poses
 from pfslam_ros.mapping.map_file import load_map
 from pfslam_ros.mapping.places import CLOSURE, Map, Place
 from pfslam_ros.mapping.recognition import Query, Recogniser, Revisit
-from pfslam_ros.objects.records import merged_objects, no_objects
 
 NO_GTSAM = "GTSAM is missing, so there is no mapper: no loop closure, refinement or saved map. `pip install gtsam`."
 

@@ -5,8 +5,8 @@ from sensor_msgs.msg import PointCloud2
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.filter.object_rows import MAP_OBJECT
 from pfslam_ros.nodes import clouds
-from pfslam_ros.objects.records import MAP_OBJECT
 from pfslam_ros.objects.silhouette import OWN, SIDE, UNSEEN, Silhouette, SilhouetteFrame
 from pfslam_ros.recordings.messages import stamp_of
 

@@ -10,13 +10,13 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.filter.object_rows import name_of, pose_of
 from pfslam_ros.filter.stage import FrameResult
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.nodes.conversions import header, pose_message, vector
 from pfslam_ros.nodes.map_messages import LATCHED
 from pfslam_ros.nodes.object_messages import OBJECTS_TOPIC, objects_to_cloud
 from pfslam_ros.objects.known import KnownObject
-from pfslam_ros.objects.records import name_of, pose_of
 
 _MESH_PERIOD_NS = 2_000_000_000
 

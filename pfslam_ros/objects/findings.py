@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from pfslam_ros.filter.object_rows import merged_objects, moved_objects, name_of, no_objects
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.objects.records import merged_objects, moved_objects, name_of, no_objects
 from pfslam_ros.objects.tracker import ObjectTracker, Observation
 
 

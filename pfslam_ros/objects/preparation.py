@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.filter.object_rows import LONGEST_NAME_BYTES
 from pfslam_ros.objects.contour_set import ContourSet
 from pfslam_ros.objects.known import SUFFIX, KnownObject
 from pfslam_ros.objects.libraries import library
 from pfslam_ros.objects.mesh import Mesh
-from pfslam_ros.objects.records import LONGEST_NAME_BYTES
 from pfslam_ros.objects.synthesis import Synthesiser
 from pfslam_ros.text_files import make_directory, write_atomically
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.filter.object_rows import MAP_OBJECT, merged_objects, name_field, no_objects
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import to_quaternion
 from pfslam_ros.objects.faults import Inspection, inspect
@@ -15,7 +16,6 @@ from pfslam_ros.objects.fit import Belief, Edge, Fit, fit_outline, spread_about
 from pfslam_ros.objects.hypotheses import WANDER, Hypotheses
 from pfslam_ros.objects.known import KnownObject
 from pfslam_ros.objects.outline import NEAREST
-from pfslam_ros.objects.records import MAP_OBJECT, merged_objects, name_field, no_objects
 from pfslam_ros.objects.search import Search
 from pfslam_ros.objects.silhouette import Silhouette
 

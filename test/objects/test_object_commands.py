@@ -13,10 +13,10 @@ from rosbags.typesys import Stores, get_typestore
 from object_support import known, orange
 from pfslam_ros.bench.objects_bop import nearness_of, read_scene, sight_errors
 from pfslam_ros.cli import main
+from pfslam_ros.filter.object_rows import name_of
 from pfslam_ros.mapping.map_file import load_map
 from pfslam_ros.objects.mesh_file import read_mesh
 from pfslam_ros.objects.preparation import prepare
-from pfslam_ros.objects.records import name_of
 from pfslam_ros.recordings.messages import encoded_image
 from support import ROOT
 

@@ -11,11 +11,11 @@ from object_support import CAMERA, known
 from pfslam_ros.cli import main
 from pfslam_ros.config import load_settings
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.filter.object_rows import MAP_OBJECT, name_field
 from pfslam_ros.mapping.map_file import load_map, save_map
 from pfslam_ros.mapping.stage import MapperStage
 from pfslam_ros.objects.known import load_objects
 from pfslam_ros.objects.mesh_file import read_mesh
-from pfslam_ros.objects.records import MAP_OBJECT, name_field
 from pfslam_ros.objects.segmenter import Segmenter
 from pfslam_ros.recordings.images import EncodedImage
 

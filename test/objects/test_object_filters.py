@@ -13,6 +13,7 @@ from pfslam_ros.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.filter.estimate import Estimate, difference
 from pfslam_ros.filter.joint.particle import JointParticle
 from pfslam_ros.filter.navigation import NAV_SIZE, NavState
+from pfslam_ros.filter.object_rows import name_of
 from pfslam_ros.filter.resampling import systematic_copies
 from pfslam_ros.filter.stage import FilterStage
 from pfslam_ros.geometry.pose import Pose
@@ -21,7 +22,6 @@ from pfslam_ros.inertial.preintegration import preintegrate
 from pfslam_ros.objects import anchored
 from pfslam_ros.objects.cloud import Cloud
 from pfslam_ros.objects.fit import spread_about
-from pfslam_ros.objects.records import name_of
 from pfslam_ros.objects.silhouette import SilhouetteFrame, find_silhouettes
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage

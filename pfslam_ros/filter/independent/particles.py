@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.config import Settings
-from pfslam_ros.features.frame import pair_ids
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.independent import homography_proposal, likelihoods, unscented_proposal
 from pfslam_ros.filter.independent.drift import Drift

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features.frame import pair_ids
+from pfslam_ros.arrays import Array, pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
 from pfslam_ros.filter.joint.aiding import Aiding, map_measurement
 from pfslam_ros.filter.joint.distrust import START_DISTRUST, distrusted
