@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from pfslam_ros.checks.recording import cheap_findings
+from pfslam_ros.checks.first_seconds import cheap_findings
 from pfslam_ros.checks.timing import overlap_findings
 from pfslam_ros.config import Settings, make_settings, with_stored_start
 from pfslam_ros.errors import PfslamError
@@ -49,8 +49,6 @@ def run_recording(
     findings = cheap_findings(recording, settings, start)
     if fatal := [str(finding) for finding in findings if finding.fatal]:
         raise PfslamError(f"{path}: {' '.join(fatal)}")
-    if recording.wheels:
-        settings = make_settings(settings.as_dict() | {"odometry_topic": recording.imu.topic})
     reference = reference or find_reference(path)
     truth = Trajectory.read_tum(reference) if reference else None
     refuse_to_overwrite(settings.map, out)
@@ -69,7 +67,7 @@ def run_recording(
         facts = RunFacts(source, pipeline.counts(), timings, warnings, pipeline.tracked_image)
         facts.in_saved_map, facts.gnss = bool(settings.map), gnss_of(recording.gnss_rows())
         facts.mapped = Mapped.of(pipeline.mapper) if pipeline.mapper else None
-        facts.objects = pipeline.filter.objects if settings.objects else None
+        facts.objects, facts.start_was_told = pipeline.objects, pipeline.filter.start_was_told
         return write_results(out, pipeline.log, pipeline.settings, facts, truth)
 
 
@@ -119,7 +117,7 @@ def _require_usable_frames(pipeline: Pipeline, recording: Recording, start: floa
         raise PfslamError(
             f"none of the {pipeline.images} images of {recording.path} can be used: {pipeline.last_damage}"
         )
-    if not pipeline.filter.frames_used:
+    if not pipeline.filter.pairing.frames_used:
         stamps: dict[bool, list[int]] = {True: [], False: []}
         for _, reading in recording.arrivals(start):
             stamps[isinstance(reading, EncodedImage)].append(reading.stamp_ns)

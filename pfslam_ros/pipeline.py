@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.checks.in_flight import ImageWatch, Watch, inertial_findings
@@ -20,10 +21,21 @@ from pfslam_ros.inertial.mending import mended_mounting
 from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.inertial.stage import InertialStage
 from pfslam_ros.mapping.stage import MapperStage
-from pfslam_ros.objects.known import load_objects
-from pfslam_ros.objects.playback import RecordedSilhouettes
 from pfslam_ros.recordings.images import BadImageError, EncodedImage
 from pfslam_ros.recordings.recording import Recording
+
+if TYPE_CHECKING:
+    from pfslam_ros.objects.for_filter import FilterObjects
+    from pfslam_ros.objects.playback import RecordedSilhouettes
+
+
+def _objects_for(recording: Recording, settings: Settings) -> tuple["FilterObjects", "RecordedSilhouettes"]:
+    """Loaded only here, so that a run without objects does not pay for them."""
+    from pfslam_ros.objects.for_filter import FilterObjects
+    from pfslam_ros.objects.playback import RecordedSilhouettes
+
+    objects = FilterObjects.load(settings)
+    return objects, RecordedSilhouettes(objects.known, recording, settings)
 
 
 class Pipeline:
@@ -33,9 +45,11 @@ class Pipeline:
         self.on_pose: Callable[[Estimate], None] | None = None
         self.features = FeatureStage(recording.camera, settings)
         self.inertial = InertialStage(recording.imu_noise, settings)
-        known = load_objects(settings.objects) if settings.objects else []
-        self.silhouettes = RecordedSilhouettes(known, recording, settings) if known else None
-        self.filter = FilterStage(settings, recording.T_imu_cam, known)
+        self.objects: FilterObjects | None = None
+        self.silhouettes: RecordedSilhouettes | None = None
+        if settings.objects:
+            self.objects, self.silhouettes = _objects_for(recording, settings)
+        self.filter = FilterStage(settings, recording.T_imu_cam, self.objects)
         self.log = FlightLog()
         self.seconds: dict[str, float] = defaultdict(float)
         self.last_damage = ""
@@ -75,9 +89,9 @@ class Pipeline:
             self.tracked_image = draw_tracks(grey, frame, self._last_frame)
         self._last_frame = frame
         self._image_watch.add(grey, frame)
-        if self.silhouettes:
+        if self.objects and self.silhouettes:
             with self._timing("segmentation_s"):
-                self.filter.objects.add(self.silhouettes.of(image))
+                self.objects.add(self.silhouettes.of(image))
         self.add_features(frame)
 
     def add_features(self, frame: FeatureFrame) -> None:
@@ -95,7 +109,8 @@ class Pipeline:
         self._map(self.filter.map.close())
         self.log.add_landmarks(self.filter.landmarks())
         if self.mapper:
-            self.mapper.objects = self.filter.objects.findings.objects
+            if self.objects:
+                self.mapper.objects = self.objects.findings.objects
             with self._timing("final_pass_s"):
                 self.mapper.finish()
 

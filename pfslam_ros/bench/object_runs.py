@@ -13,7 +13,7 @@ from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.health import Health
-from pfslam_ros.filter.object_rows import name_of
+from pfslam_ros.filter.object_rows import name_of, no_objects
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.objects.known import SUFFIX
 from pfslam_ros.objects.preparation import Training, prepare
@@ -40,7 +40,8 @@ def run_tabletop(objects: Path, seed: int, duration: float | None = None) -> dic
     """Both networks always run, also where only one object is on the table."""
     flight = simulate_objects("tabletop", seed, duration)
     pipeline = Pipeline(flight.recording, load_settings("objects", overrides={"objects": str(objects), "seed": seed}))
-    known, pixels, seconds = pipeline.filter.objects.known, np.zeros((2, 3)), 0.0
+    assert pipeline.objects
+    known, pixels, seconds = pipeline.objects.known, np.zeros((2, 3)), 0.0
     warm_up(lambda _: None)
     warm_up_objects(known)
     for _, reading in flight.recording.arrivals():
@@ -52,7 +53,7 @@ def run_tabletop(objects: Path, seed: int, duration: float | None = None) -> dic
                 true = flight.true_mask(one.name, reading.stamp_ns)
                 pixels += [mask_counts(mask, true) for mask in masks if mask is not None]
 
-    frames, figures = pipeline.log.frames(), pipeline.filter.objects.findings.figures()
+    frames, figures = pipeline.log.frames(), pipeline.objects.findings.figures()
     errors, best_errors = (
         _errors(path, flight.truth) for path in (trajectory_of(frames), pipeline.log.best_particle())
     )
@@ -108,7 +109,7 @@ def _errors(path: Trajectory, truth: Trajectory) -> Array:
 
 
 def _false_objects(flight: ObjectFlight, pipeline: Pipeline) -> int:
-    found = pipeline.filter.objects.findings.objects
+    found = pipeline.objects.findings.objects if pipeline.objects else no_objects()
     comparison = compare(trajectory_of(pipeline.log.frames()), flight.truth)
     T_true_map = comparison.T_reference_estimate if comparison else Pose.identity()
     centres = [(prop.name, prop.T_world_mesh.apply(prop.mesh.centroid)) for prop in flight.scene.props]

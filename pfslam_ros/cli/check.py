@@ -1,6 +1,6 @@
 """The text that `pfslam check` prints."""
 
-from pfslam_ros.checks.recording import Report
+from pfslam_ros.checks.report import Report
 
 _MEASURED = {
     "duration_s": "length: {:.1f} s",

@@ -1,20 +1,22 @@
 """The objects' part of a run's results."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pfslam_ros.evaluation.flight_log import FlightLog
 from pfslam_ros.mapping.map_file import MAP_FILE, save_map
 from pfslam_ros.mapping.places import Map
-from pfslam_ros.objects.feed import ObjectFeed
 from pfslam_ros.text_files import write_atomically
+
+if TYPE_CHECKING:
+    from pfslam_ros.objects.feed import ObjectFeed
 
 BEST_FILE = "trajectory_best.tum"
 _NONE_FOUND = "None of the prepared objects was found."
 _OFTEN_FAILED = 0.1
 
 
-def write_object_results(folder: Path, log: FlightLog, objects: ObjectFeed, summary: dict[str, Any]) -> None:
+def write_object_results(folder: Path, log: FlightLog, objects: "ObjectFeed", summary: dict[str, Any]) -> None:
     """Write the files that only objects bring and add to the summary."""
     found, figures = objects.findings.objects, objects.findings.figures()
     summary["objects"], summary["counts"]["objects"] = figures, len(found)

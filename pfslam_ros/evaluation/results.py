@@ -4,9 +4,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import yaml
 
 from pfslam_ros.arrays import Array
@@ -16,28 +15,16 @@ from pfslam_ros.evaluation.gnss import GEOJSON_FILE, Gnss
 from pfslam_ros.evaluation.mapped import REFINED_FILE, Mapped
 from pfslam_ros.evaluation.metrics import compare
 from pfslam_ros.evaluation.object_results import BEST_FILE, write_object_results
+from pfslam_ros.evaluation.ply import as_ply
 from pfslam_ros.evaluation.summary import NOT_RELOCALISED, relocalisation, summarise
 from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.filter.landmarks import position_sigmas
-from pfslam_ros.objects.feed import ObjectFeed
 from pfslam_ros.text_files import all_or_none, write_atomically
+
+if TYPE_CHECKING:
+    from pfslam_ros.objects.feed import ObjectFeed
 
 _ODOMETRY_FILE = "trajectory_odometry.tum"
 _PAPERS_NEED = "The papers' filters expect a known start and a very good IMU; without them they often diverge."
-_PLY_VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3), ("sigma", "<f4")])
-_PLY_HEADER = """ply
-format binary_little_endian 1.0
-comment landmarks in the map frame, in metres; sigma is the standard deviation of the position
-element vertex {count}
-property float x
-property float y
-property float z
-property uchar red
-property uchar green
-property uchar blue
-property float sigma
-end_header
-"""
 
 
 @dataclass
@@ -53,7 +40,8 @@ class RunFacts:
     mapper_has_written: bool = False
     in_saved_map: bool = False
     gnss: Gnss | None = None
-    objects: ObjectFeed | None = None
+    objects: "ObjectFeed | None" = None
+    start_was_told: bool = False
 
 
 def write_results(
@@ -92,7 +80,7 @@ def _write_all(
         if not summary["relocalisation"]["relocalised"]:
             summary["warnings"].insert(0, NOT_RELOCALISED)
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
-    if settings.particle_kind == "independent" and not settings.start_height and not settings.odometry_topic:
+    if settings.particle_kind == "independent" and not facts.start_was_told:
         summary["warnings"].append(_PAPERS_NEED)
     if reference and len(trajectory.stamps_ns) and not comparison:
         summary["warnings"].append("The reference shares no time with the estimate, so no error is given.")
@@ -100,23 +88,19 @@ def _write_all(
     write_atomically(folder / "trajectory.tum", trajectory.as_tum())
     if facts.objects:
         write_object_results(folder, log, facts.objects, summary)
-    write_atomically(folder / "map.ply", _as_ply(landmarks))
+    write_atomically(folder / "map.ply", as_ply(landmarks))
     write_atomically(folder / "config.yaml", yaml.safe_dump(settings.as_dict(), sort_keys=False))
     write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
 
     # Matplotlib loads slowly, and the nodes seldom need it.
-    from pfslam_ros.evaluation import object_plot, plots, report
+    from pfslam_ros.evaluation import plots, report
 
     others = {"reference": (reference, comparison), "GNSS": (facts.gnss and facts.gnss.trajectory, to_gnss)}
     compared = {name: (path, fit) for name, (path, fit) in others.items() if path and fit}
     figures = plots.all_figures(frames, landmarks, compared, facts.mapped)
-    figures += object_plot.object_figures(log, facts.objects) if facts.objects else []
+    if facts.objects:
+        from pfslam_ros.evaluation.object_plot import object_figures
+
+        figures += object_figures(log, facts.objects)
     write_atomically(folder / "report.html", report.render(summary, settings, figures, facts.tracked_image))
     return summary
-
-
-def _as_ply(landmarks: Array) -> bytes:
-    vertices = np.zeros(len(landmarks), _PLY_VERTEX)
-    vertices["position"], vertices["colour"] = landmarks["position"], np.clip(landmarks["grey"], 0, 255)[:, None]
-    vertices["sigma"] = position_sigmas(landmarks)
-    return _PLY_HEADER.format(count=len(vertices)).encode() + vertices.tobytes()

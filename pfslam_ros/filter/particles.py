@@ -7,6 +7,7 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.estimate import Estimate
+from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion
 
 
@@ -26,6 +27,11 @@ class Evidence:
 
 class Particles(Protocol):
     resample_below: float  # the share of the particle count under which the effective sample size must not fall
+    models_camera: bool  # whether the state holds the time offset and follows a gimbal
+
+    @property
+    def T_world_best(self) -> Pose | None:
+        """The best particle's pose of the IMU, for a kind that reports it beside the estimate."""
 
     @property
     def scale_known(self) -> bool:
@@ -51,6 +57,12 @@ class Particles(Protocol):
 
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         """Gate and use the frame's points (FEATURE rows), apart from those marked as outliers."""
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> Array | None:
+        """Take scale and tilt from a saved map. Return the log likelihoods, or None if nothing was taken."""
+
+    def move_origin(self) -> None:
+        """Put the origin at the present position, unless the start was given."""
 
     def draws(self) -> int:
         """How many draws a resampling makes."""

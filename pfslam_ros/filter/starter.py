@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pfslam_ros.filter.independent.particles import IndependentParticles
 from pfslam_ros.filter.joint.particle import JointParticle
 from pfslam_ros.filter.joint.particles import JointParticles
 from pfslam_ros.filter.joint.start import Timing, first_particles, mean_force, second_particle
+from pfslam_ros.filter.known_objects import KnownObjects
 from pfslam_ros.filter.loop import ParticleLoop, Step
 from pfslam_ros.filter.navigation import NAV_SIZE, TIME_OFFSET, NavState
 from pfslam_ros.filter.particles import Particles
@@ -20,9 +20,6 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import level
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.shot import Shot
-from pfslam_ros.objects.feed import ObjectFeed
-from pfslam_ros.objects.joint import JointObjectParticles
-from pfslam_ros.objects.particles import ObjectParticles
 
 _LEVELLING_NS = 200_000_000
 _OFFSET_SIGMA = 0.02  # seconds
@@ -43,7 +40,7 @@ class Starter:
         rng: np.random.Generator,
         from_the_beginning: bool,
         earlier: Callable[[], Estimate | None],
-        objects: ObjectFeed,
+        objects: KnownObjects | None,
     ) -> None:
         """`earlier` gives the last pose before a loss, carried on to the present."""
         self._earlier, self._last_found = earlier, np.inf
@@ -51,7 +48,7 @@ class Starter:
         self._objects = objects
         self._settings, self._T_imu_cam, self._rng = settings, T_imu_cam, rng
         self._joint_settings = settings if settings.particle_kind == "joint" else Settings()
-        self._start_is_known = from_the_beginning and settings.start_height > 0
+        self.start_was_told = self._start_is_known = from_the_beginning and settings.start_height > 0
         self._may_start_again = self._will_hand_over = False
         self.timing = Timing(settings.time_offset, _OFFSET_SIGMA, settings.readout_time)
 
@@ -61,6 +58,7 @@ class Starter:
         self._frames.clear()
         recent = tuple(piece for piece in recent if piece.end_ns > newest.end_ns - _LEVELLING_NS)
         if newest.wheels or (self._start_is_known and settings.particle_kind == "independent"):
+            self.start_was_told = True
             self._start_is_known = self._may_start_again = self._will_hand_over = False
             return self._independent(
                 self._told_start(recent, earlier), settings.start_height or _INDOOR_DISTANCE, recent
@@ -68,13 +66,13 @@ class Starter:
         by_points = settings.particle_kind != "objects" and (points["age"] > 0).sum() >= _FEWEST_POINTS
         if newest.end_ns - recent[0].start_ns < _LEVELLING_NS:
             return None
-        distance = None if by_points else self._objects.distance_to_start_at(newest.end_ns)
+        distance = self._objects.distance_to_start_at(newest.end_ns) if self._objects and not by_points else None
         if not (by_points or distance):
             return None
-        if distance and settings.particle_kind == "objects":
+        if distance and self._objects and settings.particle_kind == "objects":
             (prior,) = first_particles(recent, 1, distance, earlier, self.timing)
             start = Estimate(newest.end_ns, prior.state.nav, prior.covariance)
-            return ObjectParticles(start, settings.particles, self._T_imu_cam, self._objects, self._rng)
+            return self._objects.own_particles(start, settings.particles, self._T_imu_cam, self._rng)
         self._will_hand_over = settings.particle_kind == "independent"
         self._may_start_again = not self._will_hand_over
         count, height = self._joint_settings.particles, settings.start_height * self._start_is_known
@@ -148,7 +146,7 @@ class Starter:
             self._joint_settings,
             0 if self._settings.detector == "patches" else _DETECTOR_PATIENCE_NS,
         )
-        kind = partial(JointObjectParticles, self._objects) if self._objects.known else JointParticles
+        kind = self._objects.joint_particles if self._objects else JointParticles
         return kind(particles, stamp_ns, self._T_imu_cam, settings.particles, settings.max_landmarks, patience_ns)
 
     def _independent(self, start: Estimate, scene_distance: float, motion: Motion) -> Particles:

@@ -22,7 +22,7 @@ from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC, silhouettes_from
 from pfslam_ros.nodes.object_outputs import ObjectOutputs
 from pfslam_ros.nodes.pose_outputs import FrameNames, PoseOutputs
 from pfslam_ros.nodes.result_recorder import ResultRecorder
-from pfslam_ros.objects.known import load_objects
+from pfslam_ros.objects.for_filter import FilterObjects
 from pfslam_ros.objects.warm_up import warm_up_objects
 from pfslam_ros.recordings.messages import frame_of
 from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
@@ -52,8 +52,8 @@ class FilterNode(PfslamNode):
         self._T_imu_cam_from_file = given_calibration(self._settings).T_imu_cam
 
         warm_up_filter(self._settings)
-        self._known = load_objects(self._settings.objects) if self._settings.objects else []
-        warm_up_objects(self._known)
+        self._objects = FilterObjects.load(self._settings) if self._settings.objects else None
+        warm_up_objects(self._objects.known if self._objects else [])
         self._stage: FilterStage | None = None
         self._static = Transforms()
         self._camera_frame: str | None = None
@@ -65,7 +65,7 @@ class FilterNode(PfslamNode):
 
         self._outputs = PoseOutputs(self, self._frames, publish_tf, mavros)
         self._displays = Displays(self, self._frames.map)
-        self._object_outputs = ObjectOutputs(self, self._frames.map, self._known) if self._known else None
+        self._object_outputs = ObjectOutputs(self, self._frames.map, self._objects.known) if self._objects else None
         self._recorder = ResultRecorder(self, out, reference, self._settings) if out else None
         self.create_service(Trigger, "reset", self._on_reset)
         self._keyframes = self.create_publisher(PointCloud2, map_messages.KEYFRAMES_TOPIC, map_messages.KEYFRAMES_QOS)
@@ -73,7 +73,7 @@ class FilterNode(PfslamNode):
             self.create_subscription(PointCloud2, map_messages.VIEWS_TOPIC, self._on_view, clouds.QUEUE_DEPTH)
             self.create_subscription(PointCloud2, map_messages.FIXES_TOPIC, self._on_fix, clouds.QUEUE_DEPTH)
             self.create_subscription(Bool, map_messages.SAVED_MAP_TOPIC, self._on_saved_map, map_messages.LATCHED)
-        if self._known:
+        if self._objects:
             self.create_subscription(PointCloud2, SILHOUETTES_TOPIC, self._on_silhouettes, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.MOTION_TOPIC, self._on_motion, clouds.QUEUE_DEPTH)
@@ -91,15 +91,15 @@ class FilterNode(PfslamNode):
             "matches": result.matches,
             "particles": result.particles,
             "restarts": self._stage.restarts if self._stage else 0,
-            "frames_skipped": self._stage.frames_skipped if self._stage else 0,
+            "frames_skipped": self._stage.pairing.frames_skipped if self._stage else 0,
             "malformed_messages": self._malformed,
         }
         if self._stage and self._settings.maps:
             placement = self._stage.map.placement
             counters.update(fixes_accepted=placement.accepted, fixes_rejected=placement.rejected)
             counters.update({"relocalised": placement.placed} if self._uses_saved_map else {})
-        if self._stage and self._known:
-            counters.update(self._stage.objects.findings.counts, objects=len(self._stage.objects.findings.objects))
+        if self._stage and self._objects:
+            counters.update(self._objects.findings.counts, objects=len(self._objects.findings.objects))
         if result.estimate:
             counters["position_sigma_m"] = round(result.estimate.position_sigma, 3)
         if self._input_problem:
@@ -114,7 +114,7 @@ class FilterNode(PfslamNode):
         if self._stage:
             self._send_keyframes(self._stage.map.close())
         if self._recorder and self._stage:
-            self.get_logger().info(f"wrote the results to {self._recorder.write(self._stage)}")
+            self.get_logger().info(f"wrote the results to {self._recorder.write(self._stage, self._objects)}")
 
     def _on_view(self, cloud: PointCloud2) -> None:
         if (view := self._decode(map_messages.view_from_cloud, cloud)) and self._stage:
@@ -148,8 +148,9 @@ class FilterNode(PfslamNode):
                 self._publish(self._stage, self._stage.add_features(frame))
 
     def _on_silhouettes(self, cloud: PointCloud2) -> None:
-        if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._stage:
-            self._publish(self._stage, self._stage.add_silhouettes(frame))
+        if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._stage and self._objects:
+            self._objects.add(frame)
+            self._publish(self._stage, self._stage.step_where_possible())
 
     def _on_motion(self, cloud: PointCloud2) -> None:
         if motion := self._decode(clouds.motion_from_cloud, cloud):
@@ -194,7 +195,7 @@ class FilterNode(PfslamNode):
             return None
         self._input_problem = ""
         self.destroy_subscription(self._moving_tf)
-        stage = FilterStage(self._settings, T_imu_cam, self._known)
+        stage = FilterStage(self._settings, T_imu_cam, self._objects)
         if self._uses_saved_map:
             stage.expect_saved_map()
         return stage
@@ -213,8 +214,8 @@ class FilterNode(PfslamNode):
                 self._outputs.publish_pose(result.estimate, self._T_imu_base)
             self._send_keyframes(result.keyframes)
             self._displays.update(result, stage, self._T_imu_base)
-            if self._object_outputs:
-                self._object_outputs.update(result, stage.objects.findings.objects, self._T_imu_base)
+            if self._objects and self._object_outputs:
+                self._object_outputs.update(result, self._objects.findings.objects, self._T_imu_base)
             if self._recorder:
                 self._recorder.add(result)
             changed = (result.health, not result.estimate) != (self._last_result.health, not self._last_result.estimate)

@@ -20,6 +20,7 @@ from pfslam_ros.filter.stage import FilterStage, FrameResult
 from pfslam_ros.mapping.map_file import MAP_FILE
 from pfslam_ros.nodes.base import FINDING_PREFIX
 from pfslam_ros.nodes.map_messages import FIXES_TOPIC, SAVE_SERVICE
+from pfslam_ros.objects.feed import ObjectFeed
 from pfslam_ros.recordings.bag import read_gnss
 from pfslam_ros.recordings.bag_files import Bag
 from pfslam_ros.recordings.opening import open_source
@@ -74,7 +75,7 @@ class ResultRecorder:
             self._facts.warnings = ["The filter was reset. These results cover the time since the last reset."]
         self.log = FlightLog()
 
-    def write(self, stage: FilterStage) -> Path:
+    def write(self, stage: FilterStage, objects: ObjectFeed | None) -> Path:
         self.log.add_landmarks(stage.landmarks())
         counts = self._facts.counts
         counts["restarts"] = stage.restarts
@@ -84,7 +85,7 @@ class ResultRecorder:
         self._facts.gnss = self._gnss()
         self._facts.warnings += self._findings.values()
         self._facts.mapped, self._facts.mapper_has_written = self._from_the_mapper(), True
-        self._facts.objects = stage.objects if stage.objects.known else None
+        self._facts.objects, self._facts.start_was_told = objects, stage.start_was_told
         write_results(self._folder, self.log, self._settings, self._facts, self._reference)
         self._journal.discard()
         return self._folder

@@ -36,7 +36,7 @@ class ObjectFeed:
 
     def awaits(self, image_ns: int) -> bool:
         """The segmenter answers every frame, also those that it skips."""
-        return bool(self.known) and (not self._frames or self._frames[-1].stamp_ns < image_ns)
+        return not self._frames or self._frames[-1].stamp_ns < image_ns
 
     def turn_to(self, image_ns: int) -> None:
         """Old frames are kept, because a start goes through its frames twice."""

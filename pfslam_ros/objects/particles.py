@@ -32,6 +32,7 @@ class ObjectParticles:
     # Weights last for one frame only, as in sequential importance resampling.
     resample_below = 1.0 - 1e-9
     scale_sigma = SCALE_SIGMA
+    models_camera = False
 
     def __init__(
         self, start: Estimate, count: int, T_imu_cam: Pose, feed: ObjectFeed, rng: np.random.Generator
@@ -90,6 +91,9 @@ class ObjectParticles:
             self._feed.findings.count(self._cloud.stamp_ns, observations, len(self._feed.silhouettes), iou)
         matches, zeros = MATCHES_AN_OBJECT * len(usable), np.zeros(len(self), int)
         return Evidence(np.arange(len(self)), log_likelihoods, zeros, zeros + matches, matches, zeros)
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> None:
+        """Only joint particles work with the mapper."""
 
     def draws(self) -> int:
         return len(self)

@@ -3,16 +3,18 @@
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError, one_line
-from pfslam_ros.recordings.bag import open_bag
-from pfslam_ros.recordings.bag_files import Bag, storage_files
 from pfslam_ros.recordings.calibration import fit_to_image
 from pfslam_ros.recordings.euroc import open_euroc, sensor_folder
 from pfslam_ros.recordings.images import BadImageError, EncodedImage
 from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.recordings.topics import ODOMETRY_ROLE, motion_role
+
+if TYPE_CHECKING:  # rosbags is slow to import, and a EuRoC folder does not need it
+    from pfslam_ros.recordings.bag_files import Bag
 
 _IMAGES_TRIED = 50
 
@@ -21,7 +23,7 @@ def open_recording(location: str | Path, settings: Settings) -> Recording:
     return recording_of(open_source(location), settings)
 
 
-def open_source(location: str | Path) -> Bag | Path:
+def open_source(location: str | Path) -> "Bag | Path":
     """A bag, or the path of a EuRoC folder."""
     path = Path(location).expanduser()
     try:
@@ -29,6 +31,8 @@ def open_source(location: str | Path) -> Bag | Path:
             raise PfslamError(f"{path} does not exist")
         if sensor_folder(path):
             return path
+        from pfslam_ros.recordings.bag_files import Bag, storage_files
+
         if storage_files(path):
             return Bag(path)
     except OSError as error:
@@ -39,8 +43,10 @@ def open_source(location: str | Path) -> Bag | Path:
     )
 
 
-def recording_of(source: Bag | Path, settings: Settings, need_mounting: bool = True) -> Recording:
-    if isinstance(source, Bag):
+def recording_of(source: "Bag | Path", settings: Settings, need_mounting: bool = True) -> Recording:
+    if not isinstance(source, Path):
+        from pfslam_ros.recordings.bag import open_bag
+
         return _fitted(open_bag(source, settings, need_mounting))
     if motion_role(settings)[0] is ODOMETRY_ROLE:
         raise PfslamError(f"{source} is a EuRoC folder, which holds no wheel odometry; set motion=imu")

@@ -22,6 +22,7 @@ from pfslam_ros.inertial.preintegration import preintegrate
 from pfslam_ros.objects import anchored
 from pfslam_ros.objects.cloud import Cloud
 from pfslam_ros.objects.fit import spread_about
+from pfslam_ros.objects.for_filter import FilterObjects
 from pfslam_ros.objects.silhouette import SilhouetteFrame, find_silhouettes
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage
@@ -80,7 +81,8 @@ def test_both_filters_insert_and_weigh_an_object_alike():
 def fly_by_masks(flight, names, preset, mask=None, points=False, **changes):
     settings = load_settings(preset, None, {"objects": "given below", "refine": False, **changes})
     pipeline = Pipeline(flight.recording, load_settings())
-    pipeline.filter = FilterStage(settings, flight.recording.T_imu_cam, [known(name) for name in names])
+    pipeline.objects = FilterObjects([known(name) for name in names], settings.object_iou)
+    pipeline.filter = FilterStage(settings, flight.recording.T_imu_cam, pipeline.objects)
     for _, reading in flight.recording.arrivals():
         if not isinstance(reading, EncodedImage):
             pipeline.add(reading)
@@ -88,7 +90,7 @@ def fly_by_masks(flight, names, preset, mask=None, points=False, **changes):
         stamp_ns, camera = reading.stamp_ns, flight.recording.camera
         masks = [(mask or flight.true_mask)(name, stamp_ns) for name in names]
         found = [one for kind, each in enumerate(masks) for one in find_silhouettes(kind, each, camera)]
-        pipeline.filter.add_silhouettes(SilhouetteFrame(stamp_ns, tuple(found)))
+        pipeline.objects.add(SilhouetteFrame(stamp_ns, tuple(found)))
         pipeline.add(reading if points else FeatureFrame(stamp_ns, np.zeros(0, FEATURE)))
     return pipeline
 
@@ -108,7 +110,7 @@ def test_the_papers_filter_goes_round_two_objects_past_a_look_alike_and_through_
         return shown | flight.true_mask("toy", stamp_ns) if name == "rabbit" and 1 < seconds < 6 else shown
 
     pipeline = fly_by_masks(flight, ["jug", "rabbit"], "objects", mask, particles=1500)
-    frames, findings = pipeline.log.frames(), pipeline.filter.objects.findings
+    frames, findings = pipeline.log.frames(), pipeline.objects.findings
     errors = np.linalg.norm(errors_from_first_pose(trajectory_of(frames), flight.truth), axis=1)
     assert len(errors) > 38 and errors.max() < 0.06
     assert (errors <= 3 * np.linalg.norm(posed(frames)["position_sigma"], axis=1)).all()

@@ -40,6 +40,7 @@ class _Seen:
 
 class IndependentParticles:
     scale_known, scale_sigma = True, 0.0
+    models_camera, T_world_best = False, None
 
     def __init__(
         self,
@@ -110,6 +111,12 @@ class IndependentParticles:
             offered=int(weights @ (followed | accepted).sum(axis=0)),
             revisits=(in_gate & (unseen_for > _REVISIT_SECONDS)).sum(axis=0),
         )
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> None:
+        """Only joint particles work with the mapper."""
+
+    def move_origin(self) -> None:
+        """They are given their start, and with it the origin."""
 
     def draws(self) -> int:
         return len(self)

@@ -36,6 +36,7 @@ _WORST_MAPPED_DEPTH_ERROR = 0.04
 
 class JointParticles:
     resample_below = 1.0
+    models_camera, T_world_best = True, None
 
     def __init__(
         self,
