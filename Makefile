@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PYTHON
 
 # A sourced ROS 2 is used as it is. Otherwise the environment gets the pinned ROS 2 wheels.
-ROS := $(if $(and $(ROS_DISTRO),$(shell $(PYTHON) -c 'import rclpy; print(1)' 2> /dev/null)),system,wheels)
+ROS := $(if $(and $(ROS_DISTRO),$(shell $(PYTHON) -c 'import rclpy; print(1)' 2> /dev/null)),system,kilted)
 VENV ?= $(if $(filter system,$(ROS)),.venv-$(ROS_DISTRO),.venv)
 RUN := $(VENV)/bin/python -m
 
@@ -24,11 +24,12 @@ endif
 lint: $(VENV)/.ready-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
+	$(VENV)/bin/lint-imports --no-cache
 	$(RUN) mypy
 
 env: $(VENV)/.ready
 
-$(VENV)/.ready: setup.py tools/setup_env.sh tools/ros-wheels.txt
+$(VENV)/.ready: setup.py tools/setup_env.sh tools/kilted-wheels.txt
 	tools/setup_env.sh $(VENV) $(ROS)
 	touch $@
 

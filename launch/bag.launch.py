@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import yaml
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, OpaqueFunction, Shutdown
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+
+from pfslam_ros.config import given_values, stored_start
+from pfslam_ros.text_files import scratch_folder, write_atomically
 
 PLAYER_ARGUMENTS = (
     "bag",
@@ -24,10 +28,11 @@ PLAYER_ARGUMENTS = (
 def use_stored_start(context: LaunchContext) -> None:
     """The papers' presets are told how the flight starts, where the recording says so."""
     given = context.launch_configurations
-    bag = Path(given["bag"])
-    stored = (bag if bag.is_dir() else bag.parent) / "start.yaml"
-    if given.get("preset", "") not in ("", "default") and not given.get("config") and not float(given["start"]):
-        given["config"] = str(stored) if stored.is_file() else ""
+    values = given_values(given.get("preset") or "default", given.get("config"))
+    if start := stored_start(values, Path(given["bag"]).expanduser(), float(given["start"])):
+        config = scratch_folder() / "config.yaml"
+        write_atomically(config, yaml.safe_dump(values | start))
+        given["config"] = str(config)
 
 
 def player(context: LaunchContext) -> list[Node]:

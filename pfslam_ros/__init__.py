@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.version import __version__
 
-__version__ = "0.1.0"
-__all__ = ["PfslamError", "run"]
+__all__ = ["PfslamError", "__version__", "run"]
 
 
 def run(recording: str | Path, out: str | Path, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:

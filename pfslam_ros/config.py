@@ -253,13 +253,17 @@ def _refuse_senseless_objects(settings: Settings) -> None:
         raise PfslamError(f"particle_kind=objects takes at least {_FEWEST_OBJECT_PARTICLES} particles")
 
 
-def with_stored_start(settings: Settings, recording: Path, skip_seconds: float) -> Settings:
-    """Add the start stored with a recording, if these settings can use it and give none themselves."""
+def stored_start(values: Mapping[str, Any], recording: Path, skip_seconds: float) -> dict[str, Any]:
+    """The start stored with a recording, if settings with those values can use it and give none themselves."""
     file = file_beside(recording, START_FILE)
-    if settings.particle_kind != "independent" or settings.start_height or skip_seconds or file is None:
-        return settings
-    stored = read_yaml(file)
-    return make_settings(settings.as_dict() | {name: stored[name] for name in _START_SETTINGS if name in stored})
+    if values.get("particle_kind") != "independent" or values.get("start_height") or skip_seconds or file is None:
+        return {}
+    return {name: value for name, value in read_yaml(file).items() if name in _START_SETTINGS}
+
+
+def with_stored_start(settings: Settings, recording: Path, skip_seconds: float) -> Settings:
+    values = settings.as_dict()
+    return make_settings(values | stored_start(values, recording, skip_seconds))
 
 
 def load_settings(

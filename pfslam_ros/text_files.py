@@ -1,9 +1,11 @@
 """Reading users' text files, and writing files so that a reader never sees half of one."""
 
+import atexit
 import json
 import math
 import os
 import re
+import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -111,6 +113,16 @@ def all_or_none(folder: Path) -> Iterator[Path]:
                 file.replace(folder / file.name)
     except OSError as error:
         raise PfslamError(f"cannot write to {folder}: {one_line(error)}") from None
+
+
+def scratch_folder() -> Path:
+    """It lasts as long as this process, which outlives the programs that it launches."""
+    try:
+        folder = tempfile.mkdtemp(prefix="pfslam-")
+    except OSError as error:
+        raise PfslamError(f"cannot make a temporary folder: {one_line(error)}") from None
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 def file_beside(recording: Path, name: str) -> Path | None:

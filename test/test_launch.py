@@ -11,7 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from object_support import known
+from pfslam_ros.cli import main
 from pfslam_ros.cli.node_processes import local_dds_environment
+from pfslam_ros.text_files import read_yaml
 from support import ROOT
 
 pytest.importorskip("launch_ros", reason="needs launch_ros, which only a ROS 2 installation has")
@@ -36,15 +39,7 @@ def launch(tmp_path):
     (prefix / "share/ament_index/resource_index/packages").mkdir(parents=True)
     (prefix / "share/ament_index/resource_index/packages/pfslam_ros").touch()
     (prefix / "lib/pfslam_ros").mkdir(parents=True)
-    for node in (
-        "feature_node",
-        "imu_node",
-        "filter_node",
-        "mapper_node",
-        "player_node",
-        "simulator_node",
-        "pilot_node",
-    ):
+    for node in (file.stem for file in (ROOT / "pfslam_ros/nodes").glob("*_node.py")):
         script = prefix / "lib/pfslam_ros" / node
         script.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m pfslam_ros.nodes.{node} "$@"\n')
         script.chmod(0o755)
@@ -75,6 +70,29 @@ def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
     process, log = launch("bag.launch.py", bag=short_bag, out="2026", reference=short_bag / "groundtruth.tum")
     assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 5
     assert json.loads((tmp_path / "2026/summary.json").read_text())["errors"]["rmse_m"] < 0.3
+
+
+def test_a_wheeled_run_is_not_warned_of_an_unknown_start(launch, wall_bag, tmp_path):
+    process, log = launch("bag.launch.py", bag=wall_bag, preset="unscented", out="out", rate=0.5)
+    assert process.wait(180) == 0, log.read_text()
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["counts"]["poses"] > 10 and "known start" not in " ".join(summary["warnings"])
+
+
+def test_the_stored_start_joins_the_users_own_config(launch, tmp_path):
+    assert main(["simulate", "paper-loops", "--duration", "3", "--out", str(tmp_path / "flight")]) == 0
+    (tmp_path / "mine.yaml").write_text("particles: 11")
+    process, log = launch("bag.launch.py", bag="flight", preset="stratified", config="mine.yaml", out="out")
+    assert process.wait(180) == 0, log.read_text()
+    used, stored = read_yaml(tmp_path / "out/config.yaml"), read_yaml(tmp_path / "flight/start.yaml")
+    assert (used["particles"], used["start_height"]) == (11, stored["start_height"])
+
+
+def test_objects_launch_adds_the_segmentation_node(launch, tmp_path):
+    process, log = launch("objects.launch.py", objects=known("jug").path.parent, mask_topic="/my/masks")
+    wait_for_texts(process, log, "[pfslam.segmentation]", "[pfslam.filter]", "[pfslam.features]", "[pfslam.imu]")
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0 and "process has died" not in log.read_text()
 
 
 def test_slam_launch_starts_the_nodes_and_a_killed_one_again_and_they_stop_on_ctrl_c(launch):

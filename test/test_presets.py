@@ -100,6 +100,8 @@ def test_run_finds_the_stored_start_for_the_papers_presets_only(tmp_path):
     ):
         main(["run", flight, "--out", str(tmp_path / "out"), *options])
         assert read_yaml(tmp_path / "out/config.yaml")["start_height"] == pytest.approx(height, abs=0.5)
+        warned = "known start" in (tmp_path / "out/summary.json").read_text()
+        assert warned == ("--start" in options)
 
 
 def test_the_wheeled_robot_maps_its_wall_from_odometry_messages(wall_bag, tmp_path, capsys):
@@ -110,6 +112,7 @@ def test_the_wheeled_robot_maps_its_wall_from_odometry_messages(wall_bag, tmp_pa
         and summary["errors"]["rmse_m"] < 0.03
         and summary["counts"]["landmarks"] > 50
     )
+    assert "known start" not in " ".join(summary["warnings"])
     vertices = np.frombuffer((tmp_path / "map.ply").read_bytes().split(b"end_header\n")[1], "(3,)<f4,(3,)u1,<f4")
     assert np.median(vertices["f0"][:, 1]) == pytest.approx(2, abs=0.2)
     assert main(["run", str(wall_bag), "--out", str(tmp_path)]) == 1 and "no IMU topic" in capsys.readouterr().err

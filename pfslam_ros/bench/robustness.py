@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pfslam_ros import __version__
 from pfslam_ros.bench.runner import Results
 from pfslam_ros.bench.runs import Figures
 from pfslam_ros.config import Settings, load_settings
@@ -21,6 +20,7 @@ from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.sim.flight import simulate
 from pfslam_ros.sim.varied import varied_flight
 from pfslam_ros.text_files import write_atomically
+from pfslam_ros.version import __version__
 
 _THREE_SIGMA = 9.0  # the squared Mahalanobis distance of the 3 sigma ellipsoid
 _LEAST_POSED, _WORST_ERROR = 0.6, 0.03  # shares of the frames, and of the path

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pfslam_ros import __version__
 from pfslam_ros.arrays import Array
 from pfslam_ros.bench.loops import loop_windows, loops_closed
 from pfslam_ros.config import Settings, load_settings
@@ -25,6 +24,7 @@ from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.recording import Arrival, Recording
 from pfslam_ros.sim.flight import simulate, stored_start
 from pfslam_ros.sim.scenarios import SCENARIOS
+from pfslam_ros.version import __version__
 
 Figures = dict[str, Any]
 

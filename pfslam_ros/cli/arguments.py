@@ -4,7 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
-from pfslam_ros import __version__
+from pfslam_ros.version import __version__
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pfslam_ros import __version__
 from pfslam_ros.arrays import Array
 from pfslam_ros.evaluation.flight_log import posed, trajectory_of
 from pfslam_ros.evaluation.metrics import Comparison
 from pfslam_ros.filter.health import Health
+from pfslam_ros.version import __version__
 
 _COUNT_WARNINGS = {
     "restarts": "The filter lost its way and started again {} time(s). The path may be offset after each new start.",

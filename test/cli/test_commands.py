@@ -123,6 +123,14 @@ def test_simulate_flies_over_a_photograph_and_never_overwrites(tmp_path, capsys)
     assert pfslam("simulate", "moon", "--out", tmp_path / "x") == 1 and "loops, survey" in capsys.readouterr().err
 
 
+def test_a_plain_run_loads_nothing_for_objects_or_bags(euroc, tmp_path):
+    script = "import sys; from pfslam_ros.cli import main; main(); print(*sys.modules)"
+    command = [sys.executable, "-c", script, "run", euroc, "--out", tmp_path, "--set", "frame_rate=2"]
+    loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    assert (tmp_path / "report.html").is_file() and "pfslam_ros.pipeline" in loaded
+    assert not loaded & {"pfslam_ros.objects", "trimesh", "onnxruntime", "rosbags", "rclpy"}
+
+
 def test_help_loads_no_heavy_module():
     script = "import sys; from pfslam_ros.cli import build_parser; build_parser(); print('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

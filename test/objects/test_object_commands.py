@@ -37,6 +37,7 @@ def flight(tmp_path_factory):
 
 
 def test_a_tiny_network_carries_the_papers_filter_without_pytorch(flight, tmp_path):
+    pytest.importorskip("torch", reason="needs PyTorch: pip install '.[train]'")
     assert main(["object", str(flight / "meshes/lorry.ply"), "--out", str(tmp_path / "o"), "--steps", "60"]) == 0
     settings = "--preset", "objects", "--particles", 1000, "--set", "object_iou=0.8"
     done = run_without(["torch", "trimesh"], "run", flight, "--objects", tmp_path / "o", "--out", tmp_path, *settings)
