@@ -10,8 +10,8 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from pfslam_ros.gazebo.bridge import IMAGE_TOPIC, IMU_TOPIC
 from pfslam_ros.gazebo.launching import LOOPBACK_ENVIRONMENT, prepare_run
+from pfslam_ros.output_files import scratch_folder
 from pfslam_ros.sim.choice import GROUND_OPTIONS, FlightChoice
-from pfslam_ros.text_files import scratch_folder
 
 WORLDS = Path(__file__).parent.parent / "worlds"
 # Declared ahead of slam.launch.py, so that these defaults hold in place of its own.

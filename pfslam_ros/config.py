@@ -14,43 +14,11 @@ import pydantic
 from pydantic import BaseModel, Field
 
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.text_files import file_beside, parse_yaml, read_yaml
+from pfslam_ros.presets import PRESETS
+from pfslam_ros.text_files import parse_yaml, read_yaml
 
-_PAPER_1 = {
-    "particle_kind": "independent",
-    "particles": 40,
-    "detector": "orb",
-    "frame_rate": 5.0,
-    "max_features": 600,
-    "max_landmarks": 100,
-    "outlier_removal": False,
-}
-# Changes from the defaults, by the name that --preset takes.
-PRESETS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "stratified": _PAPER_1,
-    "homography": _PAPER_1 | {"particles": 30, "proposal": "homography", "outlier_removal": True},
-    "unscented": _PAPER_1
-    | {
-        "particles": 50,
-        "detector": "sift",
-        "max_features": 300,
-        "motion": "auto",
-        "proposal": "unscented",
-        "landmark_model": "triangulated",
-        "landmark_update": "unscented",
-        "weighting": "truncated",
-        "epipolar_likelihood": True,
-        "resample_below": 0.6,
-        "evolution_steps": 8,
-        "pixel_sigma": 1.0,
-    },
-    "objects": {"particle_kind": "objects", "particles": 5000, "frame_rate": 5.0, "outlier_removal": False},
-}
 _MOST_JOINT_PARTICLES = 256
 _FEWEST_OBJECT_PARTICLES = 200
-# A recording may bring these settings in this file, for the filters that are told how the flight starts.
-START_FILE, _START_SETTINGS = "start.yaml", ("start_height", "start_velocity")
 
 
 class Settings(BaseModel):
@@ -251,19 +219,6 @@ def _refuse_senseless_objects(settings: Settings) -> None:
         raise PfslamError("objects need particle_kind=joint or particle_kind=objects, not independent")
     if settings.particle_kind == "objects" and settings.particles < _FEWEST_OBJECT_PARTICLES:
         raise PfslamError(f"particle_kind=objects takes at least {_FEWEST_OBJECT_PARTICLES} particles")
-
-
-def stored_start(values: Mapping[str, Any], recording: Path, skip_seconds: float) -> dict[str, Any]:
-    """The start stored with a recording, if settings with those values can use it and give none themselves."""
-    file = file_beside(recording, START_FILE)
-    if values.get("particle_kind") != "independent" or values.get("start_height") or skip_seconds or file is None:
-        return {}
-    return {name: value for name, value in read_yaml(file).items() if name in _START_SETTINGS}
-
-
-def with_stored_start(settings: Settings, recording: Path, skip_seconds: float) -> Settings:
-    values = settings.as_dict()
-    return make_settings(values | stored_start(values, recording, skip_seconds))
 
 
 def load_settings(

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from pfslam_ros.checks.first_seconds import cheap_findings
 from pfslam_ros.checks.timing import overlap_findings
-from pfslam_ros.config import Settings, make_settings, with_stored_start
+from pfslam_ros.config import Settings, make_settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.gnss import gnss_of
 from pfslam_ros.evaluation.journal import journal_in
@@ -23,12 +23,14 @@ from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.mapping.stage import NO_GTSAM, MapperStage, make_mapper
+from pfslam_ros.output_files import make_directory
 from pfslam_ros.pipeline import Pipeline
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.opening import open_recording
 from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.recordings.rigs import with_calibrated_offset
-from pfslam_ros.text_files import file_beside, make_directory
+from pfslam_ros.recordings.start_file import with_stored_start
+from pfslam_ros.text_files import file_beside
 
 # A time offset that is found this far off (s), this early, has spoilt the start. The run then begins again with it.
 _SPOILING_OFFSET, _EARLY_NS, _MOST_PASSES = 0.035, 40_000_000_000, 3

@@ -2,7 +2,8 @@ import pytest
 
 from pfslam_ros.config import Settings, describe_settings, load_settings, parse_assignments
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.text_files import read_yaml, write_atomically
+from pfslam_ros.output_files import write_atomically
+from pfslam_ros.text_files import read_yaml
 from support import ROOT
 
 

@@ -13,7 +13,7 @@ from pfslam_ros.bench.object_runs import prepared, run_flight, run_tabletop
 from pfslam_ros.bench.objects_bop import score_bop_scene
 from pfslam_ros.bench.write_up import markdown
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.text_files import make_directory, write_atomically
+from pfslam_ros.output_files import make_directory, write_atomically
 
 _TABLES = ("tabletop", "constant-speed", "blank-ground", "bop")
 _Runs = list[dict[str, Any]]

@@ -16,10 +16,10 @@ from pfslam_ros.evaluation.metrics import errors_from_first_pose, normalised_err
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.mapping.stage import make_mapper
 from pfslam_ros.offline import play
+from pfslam_ros.output_files import write_atomically
 from pfslam_ros.recordings.recording import Recording
 from pfslam_ros.sim.flight import simulate
 from pfslam_ros.sim.varied import varied_flight
-from pfslam_ros.text_files import write_atomically
 from pfslam_ros.version import __version__
 
 _THREE_SIGMA = 9.0  # the squared Mahalanobis distance of the 3 sigma ellipsoid

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pfslam_ros.bench.runs import Figures
 from pfslam_ros.errors import PfslamError, one_line
-from pfslam_ros.text_files import make_directory, write_atomically
+from pfslam_ros.output_files import make_directory, write_atomically
 
 
 class Row(Protocol):

@@ -12,7 +12,7 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.bench.papers import Claim, Table
 from pfslam_ros.bench.runner import Results
 from pfslam_ros.bench.runs import Figures, Row
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.output_files import write_atomically
 
 _SIGNIFICANCE = 0.05
 _INTRODUCTION = (

@@ -12,7 +12,7 @@ from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.mapping.map_file import MAP_FILE, load_map, save_map
 from pfslam_ros.mapping.places import Map
 from pfslam_ros.mapping.stage import MapperStage
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.output_files import write_atomically
 
 REFINED_FILE = "trajectory_refined.tum"
 _SAME_LOOP_WITHIN_NS = 4_000_000_000

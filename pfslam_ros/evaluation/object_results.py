@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pfslam_ros.evaluation.flight_log import FlightLog
 from pfslam_ros.mapping.map_file import MAP_FILE, save_map
 from pfslam_ros.mapping.places import Map
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.output_files import write_atomically
 
 if TYPE_CHECKING:
     from pfslam_ros.objects.feed import ObjectFeed

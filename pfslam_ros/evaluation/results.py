@@ -18,7 +18,7 @@ from pfslam_ros.evaluation.object_results import BEST_FILE, write_object_results
 from pfslam_ros.evaluation.ply import as_ply
 from pfslam_ros.evaluation.summary import NOT_RELOCALISED, relocalisation, summarise
 from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.text_files import all_or_none, write_atomically
+from pfslam_ros.output_files import all_or_none, write_atomically
 
 if TYPE_CHECKING:
     from pfslam_ros.objects.feed import ObjectFeed

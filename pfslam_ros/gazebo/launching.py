@@ -11,8 +11,8 @@ import yaml
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.gazebo.bridge import bridged_topics
 from pfslam_ros.gazebo.world import write_world
+from pfslam_ros.output_files import write_atomically
 from pfslam_ros.sim.choice import GROUND_OPTIONS, FlightChoice
-from pfslam_ros.text_files import write_atomically
 
 # Otherwise gz-transport announces its topics on every network interface.
 LOOPBACK_ENVIRONMENT = {"GZ_IP": "127.0.0.1", "GZ_RELAY": ""}

@@ -7,9 +7,10 @@ import cv2
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.output_files import write_atomically
 from pfslam_ros.sim.choice import FlightChoice
 from pfslam_ros.sim.ground import Ground, generate_picture
-from pfslam_ros.text_files import read_text, write_atomically
+from pfslam_ros.text_files import read_text
 
 # Pixels along x, by the name of the visual.
 _TEXTURE_WIDTHS = {"fields": 4096, "pad": 2048}

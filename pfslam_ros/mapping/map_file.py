@@ -16,7 +16,7 @@ from pfslam_ros.filter.object_rows import MAP_OBJECT
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import from_quaternion, to_quaternion, unit
 from pfslam_ros.mapping.places import Map, Place
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.output_files import write_atomically
 
 MAP_FILE = "map.pfmap"
 

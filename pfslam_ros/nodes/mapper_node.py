@@ -19,7 +19,7 @@ from pfslam_ros.nodes import clouds, map_messages
 from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.map_displays import MapDisplays
 from pfslam_ros.nodes.object_messages import OBJECTS_TOPIC, objects_from_cloud
-from pfslam_ros.text_files import make_directory
+from pfslam_ros.output_files import make_directory
 
 _SILENT_SECONDS = 3.0
 _LINGER_SECONDS = 0.7

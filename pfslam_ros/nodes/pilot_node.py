@@ -15,8 +15,8 @@ from pfslam_ros.geometry.rotations import from_quaternion
 from pfslam_ros.nodes import clouds
 from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.conversions import vector
+from pfslam_ros.output_files import make_directory, write_atomically
 from pfslam_ros.recordings.messages import stamp_of
-from pfslam_ros.text_files import make_directory, write_atomically
 
 _TRUTH_FILE = "gazebo_truth.tum"
 

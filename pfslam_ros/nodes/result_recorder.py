@@ -21,10 +21,10 @@ from pfslam_ros.mapping.map_file import MAP_FILE
 from pfslam_ros.nodes.base import FINDING_PREFIX
 from pfslam_ros.nodes.map_messages import FIXES_TOPIC, SAVE_SERVICE
 from pfslam_ros.objects.feed import ObjectFeed
+from pfslam_ros.output_files import make_directory
 from pfslam_ros.recordings.bag import read_gnss
 from pfslam_ros.recordings.bag_files import Bag
 from pfslam_ros.recordings.opening import open_source
-from pfslam_ros.text_files import make_directory
 
 # What the other nodes count, taken from their diagnostics.
 _COUNTERS = (

@@ -13,7 +13,7 @@ from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.objects.contour_set import ContourSet
 from pfslam_ros.objects.mesh import Mesh
 from pfslam_ros.objects.outline import POINTS
-from pfslam_ros.text_files import write_atomically
+from pfslam_ros.output_files import write_atomically
 
 SUFFIX = ".pfobject"
 _VERSION = 1

@@ -12,7 +12,7 @@ from pfslam_ros.objects.known import SUFFIX, KnownObject
 from pfslam_ros.objects.libraries import library
 from pfslam_ros.objects.mesh import Mesh
 from pfslam_ros.objects.synthesis import Synthesiser
-from pfslam_ros.text_files import make_directory, write_atomically
+from pfslam_ros.output_files import make_directory, write_atomically
 
 STEPS = 3000
 _UNKNOWN_COLOUR = 160.0

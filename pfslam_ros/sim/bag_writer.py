@@ -13,16 +13,16 @@ from rosbags.typesys import Stores, get_typestore
 from tqdm import tqdm
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.config import START_FILE
 from pfslam_ros.errors import PfslamError, one_line
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.geometry.rotations import to_quaternion
 from pfslam_ros.inertial.samples import AidSample, GimbalSample, HeightSample, ImuSample, WheelSample
+from pfslam_ros.output_files import make_directory
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.messages import camera_info_fields
 from pfslam_ros.recordings.recording import Recording
+from pfslam_ros.recordings.start_file import START_FILE
 from pfslam_ros.recordings.topics import camera_info_beside
-from pfslam_ros.text_files import make_directory
 
 _TYPES = get_typestore(Stores.ROS2_JAZZY)
 _NO_ORIENTATION = np.r_[-1.0, np.zeros(8)]

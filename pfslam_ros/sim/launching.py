@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from pfslam_ros.output_files import scratch_folder, write_atomically
 from pfslam_ros.sim.choice import FlightChoice, parse_argument
-from pfslam_ros.text_files import scratch_folder, write_atomically
 
 # The simulator publishes where the SLAM nodes are told to listen.
 _SHARED_WITH_SLAM = ("image_topic", "camera_info_topic", "imu_topic", "preset", "config")
