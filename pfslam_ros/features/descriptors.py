@@ -54,7 +54,7 @@ def match(wanted: Array, offered: Array, lenient: bool = False) -> tuple[Array, 
 
 
 @compiled
-def _count_bits(word: np.uint64) -> int:
+def count_bits(word: np.uint64) -> int:
     """Sums of two bits, then of four, then of eight; the product adds the bytes up."""
     word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
     word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
@@ -71,7 +71,7 @@ def _two_nearest(wanted: Array, offered: Array) -> tuple[Array, Array]:
         for j in range(len(offered)):
             distance = 0
             for word in range(4):
-                distance += _count_bits(wanted[i, word] ^ offered[j, word])
+                distance += count_bits(wanted[i, word] ^ offered[j, word])
             if distance < best:
                 best, second, nearest[i] = distance, best, j
             elif distance < second:

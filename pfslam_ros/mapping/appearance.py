@@ -1,6 +1,5 @@
-"""Finding places that look like a view, with no vocabulary: ORB descriptors vote through hash tables."""
+"""What a view looks like, as ORB descriptors, and how it lies against another."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -12,12 +11,8 @@ from pfslam_ros.features.frame import ORB_BYTES
 
 _SHRINKS, _POINTS = (1.0, 1.3, 1.7, 2.2, 2.8), (450, 250, 170, 120, 80)
 _NOISE_CONTRAST = 3.0  # grey levels
-_MOST_DIFFERING_BITS = 56
-_LARGEST_BUCKET = 400  # a commoner key says nothing of the place
-_HEADING_BINS = 18
 _FEWEST_PAIRS = 8
 _RELIEF_PIXELS = 6.0
-_BITS_IN_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -76,32 +71,3 @@ def find_homography(old: Appearance, new: Appearance) -> Array | None:
 def carried(homography: Array, pixels: Array) -> Array:
     moved = pixels @ homography[:, :2].T + homography[:, 2]
     return moved[:, :2] / np.maximum(moved[:, 2:], 1e-9)
-
-
-class AppearanceIndex:
-    """Two descriptors of one point mostly share one of their sixteen 16-bit words, so only those pairs are compared."""
-
-    def __init__(self, appearances: Sequence[Appearance]) -> None:
-        self.size = len(appearances)
-        self._descriptors = np.concatenate([one.descriptors for one in appearances])
-        self._degrees = np.concatenate([one.degrees for one in appearances])
-        self._owners = np.repeat(np.arange(self.size), [len(one.degrees) for one in appearances])
-        words = self._descriptors.view(np.uint16).T
-        self._orders = [np.argsort(word, kind="stable").astype(np.int32) for word in words]
-        self._starts = [np.r_[0, np.bincount(word, minlength=2**16).cumsum()] for word in words]
-
-    def votes(self, view: Appearance) -> Array:
-        """For each indexed view, how many points look alike and agree on the change of heading."""
-        pairs = []
-        for word, order, starts in zip(view.descriptors.view(np.uint16).T, self._orders, self._starts, strict=True):
-            first, counts = starts[word], starts[word.astype(int) + 1] - starts[word]
-            counts[counts > _LARGEST_BUCKET] = 0
-            rows = np.arange(counts.sum()) + np.repeat(first - counts.cumsum() + counts, counts)
-            pairs.append(np.repeat(np.arange(len(word)), counts) * len(order) + order[rows])
-        asked, found = np.divmod(np.unique(np.concatenate(pairs)), max(1, len(self._owners)))
-        close = _BITS_IN_BYTE[view.descriptors[asked] ^ self._descriptors[found]].sum(axis=1) <= _MOST_DIFFERING_BITS
-        asked, found = asked[close], found[close]
-        bins = ((view.degrees[asked] - self._degrees[found]) * (_HEADING_BINS / 360) // 1).astype(int) % _HEADING_BINS
-        table = np.zeros((self.size, _HEADING_BINS))
-        np.add.at(table, (self._owners[found], bins), 1 / np.bincount(asked)[asked])
-        return (table + np.roll(table, 1, axis=1)).max(axis=1)

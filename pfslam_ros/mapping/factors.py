@@ -69,7 +69,7 @@ def mounting(node: int, keyframe: Keyframe) -> Any:
         miss = from_pose3(T_cam_imu) @ T_imu_cam
         if jacobians is not None:
             jacobians[0], jacobians[1], jacobians[2] = -T_cam_imu.AdjointMap(), np.eye(6), -by_rig
-        return -np.r_[log(miss.R), miss.p] - by_rig @ (values.atVector(RIG_KEY) - held)
+        return -np.concatenate([log(miss.R), miss.p]) - by_rig @ (values.atVector(RIG_KEY) - held)
 
     spread = by_rig * jitter_sigmas(nav.time_offset, nav.shot)
     return gtsam.CustomFactor(
@@ -114,10 +114,10 @@ def inertial(node: int, motion: JoinedMotion) -> list[Any]:
     ]
 
 
-def across_a_break(node: int, before: Keyframe, after: Keyframe) -> list[Any]:
-    """Where the IMU's motion is missing, the filter's own stands in, with its drift."""
+def across_a_break(node: int, before: Keyframe, after: Keyframe, T_before_after: Pose | None) -> list[Any]:
+    """Where the IMU's motion is missing, an earlier refinement or else the filter stands in, with the drift."""
     position, heading = np.sqrt(np.abs(after.wander - before.wander)) + 0.01
-    T_before_after = before.estimate.T_world_imu.inverse() @ after.estimate.T_world_imu
+    T_before_after = T_before_after or before.estimate.T_world_imu.inverse() @ after.estimate.T_world_imu
     noise = noiseModel.Diagonal.Sigmas(np.repeat([heading, position], 3))
     return [gtsam.BetweenFactorPose3(X(node - 1), X(node), to_pose3(T_before_after), noise)]
 

@@ -1,7 +1,10 @@
 """This flight's keyframes in the map's frame, and the landmarks that tie them together."""
 
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,11 +22,15 @@ _TRIANGULATED_FROM = 15  # keyframes
 
 @dataclass(eq=False)
 class Node:
+    number: int  # among all keyframes of the flight
     keyframe: Keyframe
     nav: NavState  # in the map's frame
     T_map_cam: Pose
     sightings: Array  # of SIGHTING: its own tracks
     linked: bool  # by the IMU's motion to the node before
+    last_place: Place | None  # the last that was made or revisited before it
+    T_before_imu: Pose | None = None  # from the node before, where those between have been removed
+    place: Place | None = None  # made of this keyframe
     revisited: Place | None = None
     revisit_sightings: Array = field(default_factory=lambda: np.zeros(0, SIGHTING))
 
@@ -40,13 +47,19 @@ class Node:
         return join(self.keyframe.motion, self.keyframe.estimate.nav.bias)
 
 
+def landmarks_in(nodes: Iterable[Node]) -> Array:
+    """Of their own tracks, once for each sighting."""
+    return np.concatenate([node.sightings["landmark"] for node in nodes])
+
+
 class FlightGraph:
     def __init__(self, world_map: Map) -> None:
         self.map = world_map
         self.saved_landmarks = len(world_map.positions)  # these and their places never move
         self.nodes: list[Node] = []
+        self.added = 0
         self.readout = 0.0  # the filter's latest estimate serves for all keyframes
-        self._landmark_count = self.saved_landmarks
+        self._free_landmarks: list[int] = []  # rows of the map's positions; the last is used next
         self._last_points = np.zeros(0, KEY_POINT)
 
     def add(self, keyframe: Keyframe, T_map_world: Pose) -> Node:
@@ -54,10 +67,8 @@ class FlightGraph:
         linked = bool(last and keyframe.motion and keyframe.motion[0].start_ns == last.keyframe.stamp_ns)
         sightings = np.zeros(len(keyframe.points), SIGHTING)
         sightings["ray"], sightings["whitening"] = keyframe.points["ray"], keyframe.points["whitening"]
-        sightings["landmark"], sightings["rolling"] = (
-            -1,
-            keyframe.ray_rates(sightings["ray"]) * keyframe.points["row"][:, None],
-        )
+        sightings["rolling"] = keyframe.ray_rates(sightings["ray"]) * keyframe.points["row"][:, None]
+        sightings["landmark"] = -1
         self.readout = float(keyframe.estimate.nav.part(READOUT))
         if last and linked:
             before, now = pair_ids(self._last_points, keyframe.points)
@@ -68,9 +79,24 @@ class FlightGraph:
             self._locate(np.setdiff1d(last.sightings["landmark"], sightings["landmark"]))
         nav = keyframe.estimate.moved(T_map_world).nav
         slim = replace(keyframe, points=keyframe.points[:0], view=None)
-        self.nodes.append(Node(slim, nav, T_map_world @ keyframe.T_world_cam, sightings, linked))
-        self._last_points = keyframe.points
+        last_place = (last.place or last.revisited or last.last_place) if last else None
+        self.nodes.append(
+            Node(self.added, slim, nav, T_map_world @ keyframe.T_world_cam, sightings, linked, last_place)
+        )
+        self._last_points, self.added = keyframe.points, self.added + 1
         return self.nodes[-1]
+
+    def remove(self, numbers: Sequence[int]) -> None:
+        """Drop the nodes at these sorted positions, but not the first, and the landmarks that only they have seen."""
+        gone, start = set(numbers), numbers[0] - 1
+        kept = [node for number, node in enumerate(self.nodes[start:], start) if number not in gone]
+        unseen = np.setdiff1d(landmarks_in(self.nodes[number] for number in numbers), landmarks_in(kept))
+        self.map.positions[unseen] = np.nan
+        self._free_landmarks += unseen[::-1].tolist()
+        for before, node in pairwise(kept):
+            if node.number > before.number + 1:
+                node.linked, node.T_before_imu = False, before.T_map_imu.inverse() @ node.T_map_imu
+        self.nodes[start:] = kept
 
     def move(self, T_new_old: Pose) -> None:
         """Move the whole flight, once it is known where it lies in a saved map."""
@@ -78,8 +104,9 @@ class FlightGraph:
             node.nav, node.T_map_cam = node.nav.moved(T_new_old), T_new_old @ node.T_map_cam
         self.update_map()
 
-    def bend(self, T_new_old: Pose, first: int) -> None:
-        """Move the newest keyframe so, and those back to `first` by their share of the drift since there."""
+    def bend(self, T_new_old: Pose, since_ns: int) -> None:
+        """Move the newest keyframe so, and those back to that time by their share of the drift since then."""
+        first = max(0, bisect_right(self.nodes, since_ns, key=lambda node: node.keyframe.stamp_ns) - 1)
         wander = np.array([node.keyframe.wander[0] for node in self.nodes[first:]])
         newest = self.nodes[-1].nav.p_world_imu
         turn, shift = np.array([0.0, 0.0, heading_of(T_new_old.R)]), T_new_old.apply(newest) - newest
@@ -95,26 +122,31 @@ class FlightGraph:
         """The flight's own landmarks, from the present poses of the keyframes from `first` on."""
         nodes = self.nodes[first:]
         cameras, distances = [node.T_map_cam for node in nodes], [node.scene_distance for node in nodes]
+        # From a guess that is much too far, as a starting filter's may be, the refinement steps behind the camera.
+        distances = np.minimum(distances, np.median(distances)).tolist()
         return triangulate(cameras, [node.sightings for node in nodes], distances, self.readout)
 
     def update_map(self, first: int = 0) -> None:
         """After the keyframes from `first` on have moved."""
         points = self.triangulated(max(0, first - _TRIANGULATED_FROM))
-        moved = np.isin(points.landmarks, np.concatenate([node.sightings["landmark"] for node in self.nodes[first:]]))
+        moved = np.isin(points.landmarks, landmarks_in(self.nodes[first:]))
         self.map.positions[points.landmarks[moved]] = np.where(points.sound[:, None], points.positions, np.nan)[moved]
-        for place in self.map.places:
-            if place.keyframe is not None:
-                place.T_map_cam = self.nodes[place.keyframe].T_map_cam
+        for node in self.nodes[first:]:
+            if node.place:
+                node.place.T_map_cam = node.T_map_cam
 
-    def _new_landmarks(self, count: int) -> Array:
-        self._landmark_count += count
-        if self._landmark_count > len(self.map.positions):
-            self.map.positions = np.vstack([self.map.positions, np.full((self._landmark_count, 3), np.nan)])
-        return np.arange(self._landmark_count - count, self._landmark_count)
+    def _new_landmarks(self, count: int) -> list[int]:
+        if count > len(self._free_landmarks):
+            rows = len(self.map.positions)
+            self.map.positions = np.vstack([self.map.positions, np.full((rows + count, 3), np.nan)])
+            self._free_landmarks[:0] = range(len(self.map.positions) - 1, rows - 1, -1)
+        return [self._free_landmarks.pop() for _ in range(count)]
 
     def _locate(self, landmarks: Array) -> None:
         """Give a position to the landmarks whose tracks have just ended."""
         recent = self.nodes[-_TRIANGULATED_FROM:]
-        seen = [node.sightings[np.isin(node.sightings["landmark"], landmarks)] for node in recent]
+        ended = np.zeros(len(self.map.positions), bool)
+        ended[landmarks] = True
+        seen = [node.sightings[ended[node.sightings["landmark"]]] for node in recent]
         points = triangulate([node.T_map_cam for node in recent], seen, readout=self.readout)
         self.map.positions[points.landmarks[points.sound]] = points.positions[points.sound]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
+from pfslam_ros.filter.keyframes import Keyframe
 from pfslam_ros.filter.object_rows import no_objects
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import unit
@@ -17,6 +18,8 @@ from pfslam_ros.mapping.appearance import Appearance, describe_view
 SIGHTING = np.dtype([("landmark", "<i8"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("rolling", "<f8", 3)])
 # The stamps and camera positions of a keyframe and of the place that it saw again.
 CLOSURE = np.dtype([("stamp_ns", "<i8"), ("place_stamp_ns", "<i8"), ("p_map_cam", "<f8", 3), ("p_map_place", "<f8", 3)])
+# A place stands for the views within this share of the distance to the scene, and this cosine between optical axes.
+_PLACE_SPACING, _SAME_DIRECTION = 0.2, 0.95
 
 
 def unrolled(sightings: Array, readout: float) -> Array:
@@ -34,7 +37,11 @@ class Place:
     T_map_cam: Pose
     landmarks: Array  # rows of the map's positions
     rays: Array
-    keyframe: int | None = None  # its number in this flight; None in a saved map
+    keyframe: Keyframe | None = None  # of this flight; None in a saved map
+
+    @property
+    def saved(self) -> bool:
+        return self.keyframe is None
 
     @cached_property
     def appearance(self) -> Appearance:
@@ -52,3 +59,15 @@ class Map:
         """The numbers and rays of those whose position is known."""
         known = np.isfinite(self.positions[place.landmarks, 0])
         return place.landmarks[known], place.rays[known]
+
+    def distances_from(self, T_map_cam: Pose) -> Array:
+        """To each place."""
+        return np.linalg.norm(np.reshape([place.T_map_cam.p for place in self.places], (-1, 3)) - T_map_cam.p, axis=1)
+
+    def covers(self, T_map_cam: Pose, scene_distance: float, own_only: bool) -> bool:
+        """Whether a place has about that view. The saved ones say nothing of a pose that is not yet in their frame."""
+        near = (
+            self.places[k] for k in np.flatnonzero(self.distances_from(T_map_cam) < _PLACE_SPACING * scene_distance)
+        )
+        axes = (place.T_map_cam.R[:, 2] for place in near if not (own_only and place.saved))
+        return any(axis @ T_map_cam.R[:, 2] > _SAME_DIRECTION for axis in axes)

@@ -14,7 +14,8 @@ from pfslam_ros.filter.keyframes import Keyframe
 from pfslam_ros.filter.navigation import READOUT
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import unit
-from pfslam_ros.mapping.appearance import Appearance, AppearanceIndex, describe_view, find_homography
+from pfslam_ros.mapping.appearance import Appearance, describe_view, find_homography
+from pfslam_ros.mapping.appearance_index import AppearanceIndex
 from pfslam_ros.mapping.matching import FEWEST_MATCHES, is_distinct, match_patches
 from pfslam_ros.mapping.places import SIGHTING, Map, Place, unrolled
 from pfslam_ros.mapping.resection import resect
@@ -57,7 +58,9 @@ class Query:
 class Recogniser:
     def __init__(self, world_map: Map) -> None:
         self._map = world_map
-        self._index: AppearanceIndex | None = None
+        self._index = AppearanceIndex()
+        if world_map.places:  # now, so that the first keyframe is answered at once
+            self._votes(world_map.places[0].appearance)
 
     def near(self, query: Query, T_map_cam: Pose, places: Sequence[Place]) -> Revisit | None:
         """Try the place of which most should be in view from there. Of about equal ones the first, which is oldest."""
@@ -77,7 +80,7 @@ class Recogniser:
         places = self._map.places
         if not any(map(allowed, places)):
             return None
-        votes = self.index().votes(query.appearance) * [allowed(place) for place in places]
+        votes = self._votes(query.appearance) * [allowed(place) for place in places]
         chosen: list[Place] = []
         for number in np.argsort(-votes, kind="stable")[: 8 * _SEARCHED_PLACES]:
             neighbours = sum(len(np.intersect1d(places[number].landmarks, one.landmarks)) > 0 for one in chosen)
@@ -90,10 +93,10 @@ class Recogniser:
         apart = max(float(np.linalg.norm(other.T_map_cam.p - best.T_map_cam.p)) for other in found)
         return best if apart < _SAME_POSE * best.scene_distance else None
 
-    def index(self) -> AppearanceIndex:
-        if self._index is None or self._index.size != len(self._map.places):
-            self._index = AppearanceIndex([place.appearance for place in self._map.places])
-        return self._index
+    def _votes(self, view: Appearance) -> Array:
+        for place in self._map.places[self._index.size :]:
+            self._index.add(place.appearance)
+        return self._index.votes(view)
 
     def _count_in_view(self, view: View, T_map_cam: Pose, places: Sequence[Place]) -> Array:
         """How many of each place's landmarks should be in the view, at a size and slant that can be matched."""

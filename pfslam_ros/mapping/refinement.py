@@ -7,44 +7,54 @@ import numpy as np
 from gtsam.symbol_shorthand import B, C, L, V, X
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.geometry.pose import Pose
+from pfslam_ros.geometry.rotations import exp
 from pfslam_ros.mapping import factors
-from pfslam_ros.mapping.flight_graph import FlightGraph, Node
+from pfslam_ros.mapping.flight_graph import FlightGraph, Node, landmarks_in
+from pfslam_ros.mapping.optimiser import minimised
 from pfslam_ros.mapping.places import unrolled
 
 # A landmark that fits much worse than the rest before the adjustment is not a still point. Misses are in radians.
 _SMALL_MISS, _LARGEST_MISS, _TIMES_TYPICAL = 0.003, 0.02, 15.0
 _LANDMARKS_A_KEYFRAME, _LANDMARKS_A_REVISIT = 24, 10
-_TOLERANCE, _LAMBDA = 0.02, 1e-5
+_LEAST_POSITION_SIGMA, _FIRST_HEADING_SIGMA = 0.05, 0.01
 _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
-_SAVED_LANDMARK_SIGMA = 0.002  # as a share of its distance
+_HELD_LANDMARK_SIGMA = 0.002  # as a share of its distance
 
 
-def refine(flight: FlightGraph, iterations: int) -> bool:
-    """Adjust the flight and its landmarks in place. False, with nothing changed, where that fails."""
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    parameters = gtsam.LevenbergMarquardtParams()
-    parameters.setMaxIterations(iterations)
-    parameters.setRelativeErrorTol(_TOLERANCE)
-    parameters.setlambdaInitial(_LAMBDA)
+def refine(flight: FlightGraph, iterations: int, first: int = 0) -> bool:
+    """Adjust the nodes from `first` on and their landmarks in place. False, with nothing changed, where that fails."""
+    graph, values, nodes = gtsam.NonlinearFactorGraph(), gtsam.Values(), flight.nodes[first:]
     try:
-        _add_motion(flight, graph, values)
-        _add_landmarks(flight, graph, values)
-        result = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
-    except (RuntimeError, ValueError, np.linalg.LinAlgError):
+        _add_motion(nodes, graph, values)
+        if not (tied := _add_landmarks(flight, first, graph, values)):
+            graph.add(factors.gauge(0, nodes[0].T_map_imu))
+        result = minimised(graph, values, iterations)
+    except (RuntimeError, ValueError, ArithmeticError, np.linalg.LinAlgError):
         return False
-    if not np.isfinite(graph.error(result)):
-        return False
-    for number, node in enumerate(flight.nodes):
-        T_map_imu = factors.from_pose3(result.atPose3(X(number)))
+    T_map_imus = [factors.from_pose3(result.atPose3(X(number))) for number in range(len(nodes))]
+    T_map_solved = Pose.identity() if tied or first else _turn_back(nodes, np.array([pose.p for pose in T_map_imus]))
+    for number, (node, pose) in enumerate(zip(nodes, T_map_imus, strict=True)):
         velocity, bias = result.atVector(V(number)), result.atVector(B(number))
-        node.nav = replace(node.nav, R_world_imu=T_map_imu.R, p_world_imu=T_map_imu.p, v_world=velocity, bias=bias)
-        node.T_map_cam = factors.from_pose3(result.atPose3(C(number)))
-    flight.update_map()
+        nav = replace(node.nav, R_world_imu=pose.R, p_world_imu=pose.p, v_world=velocity, bias=bias)
+        node.nav, node.T_map_cam = nav.moved(T_map_solved), T_map_solved @ factors.from_pose3(result.atPose3(C(number)))
+    flight.update_map(first)
     return True
 
 
-def _add_motion(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
-    nodes = flight.nodes
+def _turn_back(nodes: list[Node], solved: Array) -> Pose:
+    """The turn about the first node that takes the solved positions nearest to those reported so far.
+
+    One keyframe defines a heading poorly, and with it the whole map would swing at each refinement.
+    """
+    reported = np.array([node.nav.p_world_imu for node in nodes])
+    before, after = ((positions - positions[0]) @ [1, 1j, 0] for positions in (reported, solved))
+    variances = np.array([node.keyframe.variances[0] for node in nodes]) + _LEAST_POSITION_SIGMA**2
+    R = exp(np.array([0.0, 0.0, np.angle(np.mean(before * after.conj() / variances) + _FIRST_HEADING_SIGMA**-2)]))
+    return Pose(R, solved[0] - R @ solved[0])
+
+
+def _add_motion(nodes: list[Node], graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
     values.insert(factors.RIG_KEY, factors.rig_of(nodes[-1].keyframe))
     graph.add(factors.rig_prior(factors.rig_of(nodes[-1].keyframe)))
     for number, node in enumerate(nodes):
@@ -53,50 +63,46 @@ def _add_motion(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: 
         values.insert(V(number), node.nav.v_world)
         values.insert(B(number), node.nav.bias)
         terms = [factors.mounting(number, node.keyframe)]
-        if node.linked:
+        if node.linked and number:
             terms += factors.inertial(number, node.motion)
         else:
             terms += factors.chain_start(number, node.nav.v_world)
-            terms += factors.across_a_break(number, nodes[number - 1].keyframe, node.keyframe) if number else []
+            if number:
+                terms += factors.across_a_break(number, nodes[number - 1].keyframe, node.keyframe, node.T_before_imu)
         for term in terms:
             graph.add(term)
-    if not any(node.revisited and node.revisited.keyframe is None for node in nodes):
-        graph.add(factors.gauge(0, nodes[0].T_map_imu))
 
 
-def _add_landmarks(flight: FlightGraph, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
-    nodes, saved = flight.nodes, flight.saved_landmarks
-    points = flight.triangulated()
-    typical_miss = (
-        np.median(points.misses[points.misses < _LARGEST_MISS]) if (points.misses < _LARGEST_MISS).any() else 0.0
-    )
-    fits = points.misses < max(_TIMES_TYPICAL * typical_miss, _SMALL_MISS)
-    positions, usable = flight.map.positions.copy(), np.zeros(len(flight.map.positions), bool)
-    positions[points.landmarks[fits]], usable[points.landmarks[fits]], usable[:saved] = (
-        points.positions[fits],
-        True,
-        True,
-    )
+def _add_landmarks(flight: FlightGraph, first: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> bool:
+    """Those of a saved map and of the nodes before `first` are held. Whether a revisit ties the nodes to such."""
+    nodes, points = flight.nodes[first:], flight.triangulated(first)
+    close = points.misses[points.misses < _LARGEST_MISS]
+    fits = points.misses < max(_TIMES_TYPICAL * (np.median(close) if len(close) else 0.0), _SMALL_MISS)
+    positions = flight.map.positions.copy()
+    held = np.isfinite(positions[:, 0])
+    held[np.setdiff1d(points.landmarks, flight.nodes[first - 1].sightings["landmark"] if first else [])] = False
+    free, usable = fits & ~held[points.landmarks], held.copy()
+    positions[points.landmarks[free]], usable[points.landmarks] = points.positions[free], fits
     chosen, revisits = _choose_landmarks(nodes, usable)
 
     typical = float(np.median([node.scene_distance for node in nodes]))
     for landmark in np.flatnonzero(chosen).tolist():
         values.insert(L(landmark), positions[landmark])
-        if landmark < saved:
-            graph.add(factors.landmark_prior(landmark, positions[landmark], _SAVED_LANDMARK_SIGMA * typical))
-    for landmark in points.landmarks[chosen[points.landmarks] & ~points.has_parallax].tolist():
+        if held[landmark]:
+            graph.add(factors.landmark_prior(landmark, positions[landmark], _HELD_LANDMARK_SIGMA * typical))
+    for landmark in points.landmarks[free & chosen[points.landmarks] & ~points.has_parallax].tolist():
         graph.add(factors.landmark_prior(landmark, positions[landmark], 10 * typical))
     for number, (node, revisit) in enumerate(zip(nodes, revisits, strict=True)):
-        sightings = unrolled(
-            np.concatenate([node.sightings[chosen[node.sightings["landmark"]]], revisit]), flight.readout
-        )
+        sightings = np.concatenate([node.sightings[chosen[node.sightings["landmark"]]], revisit])
+        sightings = unrolled(sightings, flight.readout)
         for term in factors.projections(number, sightings[sightings["ray"][:, 2] > _WIDEST_RAY]):
             graph.add(term)
+    return any(held[revisit["landmark"]].any() for revisit in revisits)
 
 
 def _choose_landmarks(nodes: list[Node], usable: Array) -> tuple[Array, list[Array]]:
     """Which landmarks take part, and each keyframe's sightings of old ones. All of them would add only time."""
-    times_seen = np.bincount(np.concatenate([node.sightings["landmark"] for node in nodes]), minlength=len(usable))
+    times_seen = np.bincount(landmarks_in(nodes), minlength=len(usable))
     merit = np.minimum(times_seen, 8) + np.arange(len(usable)) * 0.618 % 1 * 3  # long tracks, from all over the image
     chosen, revisits = np.zeros(len(usable), bool), []
     for node in nodes:
