@@ -1,8 +1,8 @@
 """`pfslam run`: a recording through the pipeline, and its result files."""
 
-import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from pfslam_ros.checks.first_seconds import cheap_findings
 from pfslam_ros.checks.timing import overlap_findings
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.config import Settings, make_settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.gnss import gnss_of
@@ -18,7 +19,6 @@ from pfslam_ros.evaluation.journal import journal_in
 from pfslam_ros.evaluation.mapped import Mapped, refuse_to_overwrite
 from pfslam_ros.evaluation.results import RunFacts, write_results
 from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.inertial.samples import Sample
@@ -56,7 +56,7 @@ def run_recording(
     refuse_to_overwrite(settings.map, out)
     mapper = make_mapper(settings)
     make_directory(out)
-    warm_up(lambda text: progress and sys.stderr.isatty() and print(text, file=sys.stderr))
+    load_kernels(partial(print, flush=True) if progress else None)
 
     with journal_in(out) as journal:
         pipeline = play(recording, settings, mapper, start, progress, journal.add)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.config import load_settings
 from pfslam_ros.evaluation.flight_log import posed, trajectory_of
 from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
 from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.health import Health
 from pfslam_ros.filter.object_rows import name_of, no_objects
 from pfslam_ros.geometry.pose import Pose
@@ -42,7 +42,7 @@ def run_tabletop(objects: Path, seed: int, duration: float | None = None) -> dic
     pipeline = Pipeline(flight.recording, load_settings("objects", overrides={"objects": str(objects), "seed": seed}))
     assert pipeline.objects
     known, pixels, seconds = pipeline.objects.known, np.zeros((2, 3)), 0.0
-    warm_up(lambda _: None)
+    load_kernels()
     warm_up_objects(known)
     for _, reading in flight.recording.arrivals():
         began = time.process_time()

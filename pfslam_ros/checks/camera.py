@@ -38,6 +38,12 @@ def image_figures(image: Array, frame: FeatureFrame) -> Array:
     return np.array([followed, followed / max(len(frame.points), 1), detail, (finest - fine).std() / (detail + 1e-6)])
 
 
+def is_good(figures: Array) -> bool:
+    """Whether one frame's `image_figures` are clear of every finding."""
+    points, overlap, _, sharpness = figures
+    return bool(points >= 2 * _FEW_POINTS and overlap >= _LITTLE_OVERLAP and sharpness >= _BLURRED)
+
+
 def image_findings(figures: Array) -> list[Finding]:
     """From the `image_figures` of many frames."""
     if len(figures) < _FEWEST_FRAMES:

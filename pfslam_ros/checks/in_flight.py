@@ -5,7 +5,7 @@ from collections import Counter, deque
 import numpy as np
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.checks.camera import image_figures, image_findings
+from pfslam_ros.checks.camera import image_figures, image_findings, is_good
 from pfslam_ros.checks.finding import Finding
 from pfslam_ros.checks.imu import shaking_findings, unit_findings
 from pfslam_ros.checks.mounting import mounting_findings
@@ -14,7 +14,7 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.stage import InertialStage
 
 _ROUNDS_TO_COUNT = 3
-_SAMPLE_PERIOD_NS, _SAMPLES = 500_000_000, 20
+_SAMPLE_PERIOD_NS, _CALM_PERIOD_NS, _SAMPLES = 500_000_000, 2_000_000_000, 20
 
 
 def inertial_findings(stage: InertialStage, T_imu_cam: Pose | None) -> list[Finding]:
@@ -51,18 +51,21 @@ class Watch:
 
 
 class ImageWatch:
-    """Judges the last ten seconds, from two images a second."""
+    """Judges the last samples. It takes two a second, or fewer once it has enough and they are good."""
 
     def __init__(self, samples: int | None = _SAMPLES) -> None:
         self._figures: deque[Array] = deque(maxlen=samples)
         self._sampled_ns: int | None = None
+        self._period_ns = _SAMPLE_PERIOD_NS
 
     def add(self, image: Array, frame: FeatureFrame) -> None:
         if self._sampled_ns is None:  # nothing can carry over into the first image
             self._sampled_ns = frame.stamp_ns
-        elif abs(frame.stamp_ns - self._sampled_ns) >= _SAMPLE_PERIOD_NS * 0.9:
+        elif abs(frame.stamp_ns - self._sampled_ns) >= self._period_ns * 0.9:
             self._sampled_ns = frame.stamp_ns
             self._figures.append(image_figures(image, frame))
+            calm = len(self._figures) == self._figures.maxlen and all(map(is_good, self._figures))
+            self._period_ns = _CALM_PERIOD_NS if calm else _SAMPLE_PERIOD_NS
 
     def findings(self) -> list[Finding]:
         return image_findings(np.array(self._figures))

@@ -1,12 +1,14 @@
 """The trajectory so far, on disk, for a run that does not reach its end."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from io import FileIO
 from pathlib import Path
 
 from pfslam_ros.errors import PfslamError, one_line
-from pfslam_ros.evaluation.trajectory import Trajectory
+from pfslam_ros.evaluation.trajectory import tum_line
 from pfslam_ros.filter.estimate import Estimate
+from pfslam_ros.geometry.rotations import to_quaternion
 
 PARTIAL_FILE = "trajectory_partial.tum"
 
@@ -14,18 +16,24 @@ PARTIAL_FILE = "trajectory_partial.tum"
 class Journal:
     def __init__(self, folder: Path) -> None:
         self._path = folder / PARTIAL_FILE
+        self._file: FileIO | None = None
         self._whole_bytes = self._last_ns = 0
 
     def add(self, estimate: Estimate) -> None:
-        if estimate.stamp_ns <= self._last_ns:  # a new run, or a new pass
-            self._whole_bytes = 0
-        line = Trajectory.from_poses({estimate.stamp_ns: estimate.T_world_imu}).as_tum().encode()
+        line = tum_line(estimate.stamp_ns, estimate.nav.p_world_imu, to_quaternion(estimate.nav.R_world_imu)).encode()
         try:
-            with self._path.open("ab" if self._whole_bytes else "wb") as file:
-                file.write(line)
+            if self._file is None or estimate.stamp_ns <= self._last_ns:  # a new run, or a new pass
+                self.close()
+                self._file, self._whole_bytes = FileIO(self._path, "w"), 0
+            if (written := self._file.write(line)) < len(line):
+                self._file.write(line[written:])  # for the error that says why
         except OSError as error:
             raise PfslamError(f"cannot write {self._path}: {one_line(error)}") from None
         self._whole_bytes, self._last_ns = self._whole_bytes + len(line), estimate.stamp_ns
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
 
     def discard(self) -> None:
         self._path.unlink(missing_ok=True)
@@ -46,7 +54,8 @@ class Journal:
 def journal_in(folder: Path) -> Iterator[Journal]:
     journal = Journal(folder)
     try:
-        yield journal
+        with closing(journal):
+            yield journal
     except (PfslamError, KeyboardInterrupt) as error:
         raise type(error)(f"{error}{journal.keep()}") from None
     journal.discard()

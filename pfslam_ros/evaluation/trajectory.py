@@ -17,6 +17,11 @@ from pfslam_ros.geometry.rotations import to_quaternion
 from pfslam_ros.text_files import read_text
 
 
+def tum_line(stamp_ns: int, position: Array, quaternion: Array) -> str:
+    line = "{:.9f} {:.6f} {:.6f} {:.6f} {:.9f} {:.9f} {:.9f} {:.9f}\n"
+    return line.format(Decimal(int(stamp_ns)).scaleb(-9), *position.tolist(), *quaternion.tolist())
+
+
 @dataclass(frozen=True)
 class Trajectory:
     stamps_ns: Array
@@ -39,11 +44,7 @@ class Trajectory:
         return np.column_stack([np.interp(wanted, own, axis) for axis in self.positions.T])
 
     def as_tum(self) -> str:
-        line = "{:.9f} {:.6f} {:.6f} {:.6f} {:.9f} {:.9f} {:.9f} {:.9f}\n"
-        return "".join(
-            line.format(Decimal(int(stamp_ns)).scaleb(-9), *position, *quaternion)
-            for stamp_ns, position, quaternion in zip(self.stamps_ns, self.positions, self.quaternions, strict=True)
-        )
+        return "".join(map(tum_line, self.stamps_ns.tolist(), self.positions, self.quaternions))
 
     @staticmethod
     def read_tum(path: Path) -> Trajectory:

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.compiled import compiled
+from pfslam_ros.arrays import Array, Words2
+from pfslam_ros.compiled import inlined, kernel
 from pfslam_ros.features.frame import ORB_BYTES
 
 _RADIUS = 15
@@ -40,7 +40,7 @@ def match(wanted: Array, offered: Array, lenient: bool = False) -> tuple[Array, 
     """
     if len(wanted) == 0 or len(offered) < 2:
         return np.zeros(0, int), np.zeros(0, int)
-    wanted, offered = np.ascontiguousarray(wanted), np.ascontiguousarray(offered)
+    wanted, offered = np.array(wanted, order="C"), np.array(offered, order="C")
     if wanted.shape[1] == ORB_BYTES:
         distances, nearest = _two_nearest(wanted.view(np.uint64), offered.view(np.uint64))
         most_bits, ratio = _LENIENT if lenient else (_MOST_DIFFERING_BITS, _RATIO)
@@ -53,7 +53,7 @@ def match(wanted: Array, offered: Array, lenient: bool = False) -> tuple[Array, 
     return np.flatnonzero(good), nearest[good].astype(int)
 
 
-@compiled
+@inlined
 def count_bits(word: np.uint64) -> int:
     """Sums of two bits, then of four, then of eight; the product adds the bytes up."""
     word = word - ((word >> np.uint64(1)) & np.uint64(0x5555555555555555))
@@ -62,8 +62,8 @@ def count_bits(word: np.uint64) -> int:
     return int(np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56)))
 
 
-@compiled
-def _two_nearest(wanted: Array, offered: Array) -> tuple[Array, Array]:
+@kernel
+def _two_nearest(wanted: Words2, offered: Words2) -> tuple[Array, Array]:
     """The two least Hamming distances, and the index of the nearest. OpenCV's matcher takes several times as long."""
     distances, nearest = np.empty((len(wanted), 2), np.int64), np.empty(len(wanted), np.int64)
     for i in range(len(wanted)):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.compiled import compiled
+from pfslam_ros.arrays import Array, Floats2
+from pfslam_ros.compiled import kernel
 
 
-@compiled
-def select_flock(members: Array, candidates: Array, wanted: int, spacing: float, reach: float) -> Array:
+@kernel
+def select_flock(members: Floats2, candidates: Floats2, wanted: int, spacing: float, reach: float) -> Array:
     """Indices of up to `wanted` candidates, tried in order, that would hardly drift in the flock of `members`.
 
     Cohesion pulls a candidate towards the centre of all other points, and members closer than `spacing` push it
@@ -31,8 +31,8 @@ def select_flock(members: Array, candidates: Array, wanted: int, spacing: float,
         nearest = spacing
         for j in range(len(members) + count):
             dx, dy = x - flock[j, 0], y - flock[j, 1]
-            distance = np.sqrt(dx * dx + dy * dy) + 1e-9
-            if distance <= spacing:
+            if dx * dx + dy * dy < spacing * spacing:
+                distance = np.sqrt(dx * dx + dy * dy) + 1e-9
                 drift_x, drift_y = drift_x + spacing * dx / distance**2, drift_y + spacing * dy / distance**2
                 nearest = min(nearest, distance)
         # Pushes from opposite sides cancel, so the drift alone would admit a point into a tight gap.

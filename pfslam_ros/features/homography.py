@@ -6,9 +6,10 @@ the plane can only slide along its epipolar line, so here that part of the dista
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Floats2, Floats3, quantile
+from pfslam_ros.compiled import inlined, kernel
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import rotate, unit
+from pfslam_ros.geometry.small import Vector, dot, row, turned
 
 # A still point lies between infinity and this many times nearer than the plane.
 _NEAREST = 10.0
@@ -35,13 +36,27 @@ def find_outliers(rays_before: Array, points_now: Array, T_now_before: Pose, pla
     """Which of the points (FEATURE rows) did not move from `rays_before` as a still point would."""
     if len(points_now) < _FEWEST_PAIRS:
         return np.zeros(len(points_now), bool)
+    homography = displacement_homography(T_now_before, plane_before)
+    distances = _distances(rays_before, points_now["whitening"], T_now_before.R, homography)
+    outliers = distances > max(_LEAST_THRESHOLD, _TIMES_TYPICAL * quantile(distances))
+    return outliers & (np.count_nonzero(outliers) <= _LARGEST_SHARE * len(outliers))
 
-    def miss(homography: Array) -> Array:
-        return rotate(points_now["whitening"], unit(rays_before @ homography.T))
 
-    at_infinity = miss(T_now_before.R)
-    parallax = miss(displacement_homography(T_now_before, plane_before)) - at_infinity
-    nearness = -(at_infinity * parallax).sum(axis=1) / ((parallax**2).sum(axis=1) + 1e-12)
-    distance = np.linalg.norm(at_infinity + np.clip(nearness, 0, _NEAREST)[:, None] * parallax, axis=1)
-    outliers = distance > max(_LEAST_THRESHOLD, _TIMES_TYPICAL * float(np.median(distance)))
-    return outliers & (outliers.mean() <= _LARGEST_SHARE)
+@kernel
+def _distances(rays_before: Floats2, whitening: Floats3, R_now_before: Floats2, homography: Floats2) -> Array:
+    """From each point to the nearest place where a still one could be, in standard deviations."""
+    distances = np.empty(len(rays_before))
+    for n in range(len(rays_before)):
+        far_x, far_y = _miss(whitening[n], turned(R_now_before, row(rays_before, n)))
+        plane_x, plane_y = _miss(whitening[n], turned(homography, row(rays_before, n)))
+        parallax_x, parallax_y = plane_x - far_x, plane_y - far_y
+        nearness = -(far_x * parallax_x + far_y * parallax_y) / (parallax_x**2 + parallax_y**2 + 1e-12)
+        nearness = min(max(nearness, 0.0), _NEAREST)
+        distances[n] = np.hypot(far_x + nearness * parallax_x, far_y + nearness * parallax_y)
+    return distances
+
+
+@inlined
+def _miss(whitening: Array, ray: Vector) -> tuple[float, float]:
+    length = np.sqrt(dot(ray, ray))
+    return dot(row(whitening, 0), ray) / length, dot(row(whitening, 1), ray) / length

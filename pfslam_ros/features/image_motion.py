@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Floats2, Floats3
+from pfslam_ros.compiled import kernel
 from pfslam_ros.geometry.camera import Camera
-from pfslam_ros.geometry.rotations import frames_along
+from pfslam_ros.geometry.small import dot, row, turned_back
 
 _FEWEST_POINTS = 8
 _SEARCH_SIZE = 96
@@ -14,9 +15,22 @@ _SEARCH_DEGREES = range(-48, 49, 4)
 
 def carry(camera: Camera, homography: Array, rays: Array) -> tuple[Array, Array]:
     """Where a homography of rays puts them in the image, and how it warps (n, 2, 2) the patches around them."""
-    moved, across = rays @ homography.T, frames_along(rays)[:, :, :2]
-    before, after = camera.pixel_jacobian(rays) @ across, camera.pixel_jacobian(moved) @ homography @ across
-    return camera.project(moved), after @ np.linalg.inv(before)
+    moved = rays @ homography.T
+    return camera.project(moved), _warps(camera.pixel_jacobian(rays), camera.pixel_jacobian(moved), homography)
+
+
+@kernel
+def _warps(before: Floats3, after: Floats3, homography: Floats2) -> Array:
+    """Each warp takes the pixel Jacobian before the motion to the one after it."""
+    warps = np.empty((len(before), 2, 2))
+    for n in range(len(before)):
+        by_x, by_y = row(before[n], 0), row(before[n], 1)
+        xx, xy, yy = dot(by_x, by_x), dot(by_x, by_y), dot(by_y, by_y)
+        for i in range(2):
+            moved = turned_back(homography, row(after[n], i))
+            x, y = dot(moved, by_x) / (xx * yy - xy * xy), dot(moved, by_y) / (xx * yy - xy * xy)
+            warps[n, i, 0], warps[n, i, 1] = yy * x - xy * y, xx * y - xy * x
+    return warps
 
 
 def fit(camera: Camera, rays_before: Array, rays_after: Array) -> Array | None:
@@ -24,11 +38,12 @@ def fit(camera: Camera, rays_before: Array, rays_after: Array) -> Array | None:
     ahead = (rays_before[:, 2] > 0.2) & (rays_after[:, 2] > 0.2)
     if ahead.sum() < _FEWEST_POINTS:
         return None
-    before, after = (rays[ahead, :2] / rays[ahead, 2:] for rays in (rays_before, rays_after))
+    before, after = (rays[:, :2] / rays[:, 2:] for rays in (rays_before[ahead], rays_after[ahead]))
     homography, _ = cv2.findHomography(before, after, cv2.RANSAC, 4 / camera.fx, maxIters=200)
     if homography is None or not np.isfinite(homography).all():
         return None
-    return homography if np.linalg.cond(homography) < 3 and np.linalg.det(homography) > 0 else None
+    largest, _, least = cv2.SVDecomp(homography)[0].ravel()
+    return homography if largest < 3 * least and cv2.determinant(homography) > 0 else None
 
 
 def search(camera: Camera, before: Array, after: Array) -> Array | None:

@@ -6,7 +6,7 @@ To an IMU, a thing that moves steadily is as good a ground as any. The ground is
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array, pair_ids
+from pfslam_ros.arrays import Array, among, pair_ids
 from pfslam_ros.geometry.rotations import unit
 
 _FEWEST_POINTS = 8
@@ -21,7 +21,7 @@ class MoverWatch:
 
     def moving(self, before: Array, now: Array, R_now_before: Array, may_find_new: bool) -> Array:
         """Which points of `now` (FEATURE rows) are on a mover. Once found, it is followed while it stays in view."""
-        known = np.isin(now["id"], self._moving_ids)
+        known = among(now["id"], self._moving_ids)
         if may_find_new or known.sum() >= _FEWEST_POINTS:
             last, paired = pair_ids(before, now)
             ahead = np.minimum(before["ray"][last, 2], now["ray"][paired, 2]) > 0.2

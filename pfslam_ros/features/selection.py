@@ -24,7 +24,7 @@ class Selector:
 
     def choose(self, members: Array, candidates: Array, total: int, size: Sequence[float]) -> Array:
         """Which candidate pixels (strongest first) bring the members up to `total`, in an image of `size`."""
-        members, candidates = np.array(members, float, order="C"), np.array(candidates, float, order="C")
+        members, candidates = np.asarray(members, float), np.asarray(candidates, float)
         wanted, cell = max(total - len(members), 0), float(np.sqrt(size[0] * size[1] / total))
         if self._rule == "flock":
             # First at a nearly even spacing, or a richly textured mover would take most of the points.

@@ -1,10 +1,10 @@
 """The default front end: follows points through the images and keeps their number up."""
 
-import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features import descriptors, image_motion, patches, tracks
+from pfslam_ros.arrays import Array, joined
+from pfslam_ros.features import descriptors, image_motion, matrices, patches, tracks
+from pfslam_ros.features.corners import find_corners
 from pfslam_ros.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.features.mask import Mask
 from pfslam_ros.features.selection import Selector, flock_spacing
@@ -43,24 +43,18 @@ class Tracker:
 
     def track(self, stamp_ns: int, image: Array) -> FeatureFrame:
         """The points of a grey 8-bit image. Those on the airframe are left out but followed, to keep new ones off."""
-        pyramid = self._build_pyramid(image)
+        pyramid = patches.build_pyramid(working_image(image, self._full_camera, self._camera), _PYRAMID_LEVELS)
         if len(self._tracks):
             self._advance_tracks(pyramid)
-        self._lost = self._lost[np.abs(stamp_ns - self._lost["seen_ns"]) < _REMEMBER_LOST_NS][-self._max_features :]
+        remembered = np.abs(stamp_ns - self._lost["seen_ns"]) < _REMEMBER_LOST_NS
+        self._lost = self._lost.compress(remembered)[-self._max_features :]
         if len(self._tracks) < _REFILL_BELOW * self._max_features:
             corners = self._detect(pyramid)
             self._find_lost(pyramid, corners)
             self._start_tracks(pyramid, corners)
         self._tracks["seen_ns"] = stamp_ns
         self._last_pyramid = pyramid
-        return FeatureFrame(stamp_ns, self._as_features(pyramid)[~tracks.rides_along(self._tracks)])
-
-    def _build_pyramid(self, image: Array) -> list[Array]:
-        image = working_image(image, self._full_camera, self._camera)
-        pyramid = [cv2.GaussianBlur(image.astype(np.float32), (5, 5), 0.8)]
-        while len(pyramid) < _PYRAMID_LEVELS:
-            pyramid.append(cv2.pyrDown(pyramid[-1]))
-        return pyramid
+        return FeatureFrame(stamp_ns, self._as_features(pyramid).compress(~tracks.rides_along(self._tracks)))
 
     def _advance_tracks(self, pyramid: list[Array]) -> None:
         before = self._tracks
@@ -71,9 +65,9 @@ class Tracker:
         moved["age"] += 1
         kept, hidden = self._templates.fit(moved, pyramid[0], continued=True)
         kept[kept] = self._mask.allows(moved["pixel"][kept])
-        self._tracks, self._last_motion = moved[kept], motion
-        tracks.note_motion(self._tracks, np.linalg.norm(moved["pixel"] - before["pixel"], axis=1)[kept])
-        self._lost = np.concatenate([self._lost, before[hidden & (before["age"] > 0)]])
+        self._tracks, self._last_motion = moved.compress(kept), motion
+        tracks.note_motion(self._tracks, np.hypot(*(moved["pixel"] - before["pixel"]).T)[kept])
+        self._lost = joined(self._lost, before.compress(hidden & (before["age"] > 0)))
         self._renew_outgrown(pyramid[0])
 
     def _renew_outgrown(self, image: Array) -> None:
@@ -81,16 +75,17 @@ class Tracker:
         outgrown, pixels = tracks.outgrown(self._tracks), self._tracks["pixel"]
         if outgrown.any():
             spacing = flock_spacing(self._max_features, (self._camera.width, self._camera.height))
-            crowded = np.tril(np.linalg.norm(pixels[:, None] - pixels, axis=2) < spacing, -1).any(axis=1)
-            keep = ~(outgrown & crowded)
-            self._tracks = self._tracks[keep]
+            keep = ~outgrown
+            for k in np.flatnonzero(outgrown):
+                keep[k] = not (np.hypot(*(pixels[:k] - pixels[k]).T) < spacing).any()
+            self._tracks = self._tracks.compress(keep)
             self._templates.renew(self._tracks, outgrown[keep], image)
 
     def _follow_all(self, pyramid: list[Array]) -> tuple[Array, Array, Array]:
         """Coarse new pixels, which of them are trusted, and the image's motion."""
         guess = self._last_motion
         pixels, followed = self._follow(pyramid, guess)
-        if followed.mean() < 0.6:
+        if np.count_nonzero(followed) < 0.6 * len(followed):
             searched = image_motion.search(self._camera, self._last_pyramid[2], pyramid[2])
             for other in [np.eye(3)] if searched is None else [np.eye(3), searched]:
                 other_pixels, other_followed = self._follow(pyramid, other)
@@ -102,18 +97,17 @@ class Tracker:
 
     def _follow(self, pyramid: list[Array], motion: Array) -> tuple[Array, Array]:
         pixels, warps = image_motion.carry(self._camera, motion, self._tracks["ray"])
-        unwarps = np.linalg.inv(warps)
+        unwarps = matrices.inverses(warps)
         for level in range(_PYRAMID_LEVELS - 1, 0, -1):
             starts, guesses = self._tracks["pixel"] / 2**level, pixels / 2**level
             correlations = patches.follow(self._last_pyramid[level], pyramid[level], starts, unwarps, guesses)
             followed = correlations > _LEAST_FOLLOW_CORRELATION
-            pixels[followed] = guesses[followed] * 2**level
+            np.copyto(pixels, guesses * 2**level, where=followed[:, None])
         return pixels, followed & tracks.inside(self._camera, pixels)
 
     def _detect(self, pyramid: list[Array]) -> Array:
         """Corners, strongest first. At half size, faint ground texture stands out from the sensor's noise."""
-        found = cv2.goodFeaturesToTrack(pyramid[1], 0, 1e-4, 5, blockSize=7)
-        corners = np.zeros((0, 2)) if found is None else 2.0 * found.reshape(-1, 2).astype(float)
+        corners = 2.0 * find_corners(pyramid[1])
         corners = corners[tracks.inside(self._camera, corners)]
         return corners[self._mask.allows(corners)]
 
@@ -131,7 +125,7 @@ class Tracker:
         fits = np.flatnonzero(self._templates.fit(found, pyramid[0], continued=False)[0])
         apart = np.linalg.norm(found["pixel"][fits, None] - self._tracks["pixel"], axis=2).min(axis=1, initial=np.inf)
         fits = fits[apart > patches.TEMPLATE_RADIUS][: self._max_features - len(self._tracks)]
-        self._tracks = np.concatenate([self._tracks, found[fits]])
+        self._tracks = joined(self._tracks, found[fits])
         self._lost = np.delete(self._lost, lost_index[fits])
         self.found_again += len(fits)
 
@@ -148,15 +142,14 @@ class Tracker:
         new["descriptor"], angles = descriptors.describe(pyramid[1], new["pixel"] / 2)
         new["descriptor_warp"] = _turns(-angles)
         self.next_id += len(new)
-        self._tracks = np.concatenate([self._tracks, new])
+        self._tracks = joined(self._tracks, new)
 
     def _as_features(self, pyramid: list[Array]) -> Array:
         points = np.zeros(len(self._tracks), FEATURE)
         for name in ("id", "age", "ray", "descriptor"):
             points[name] = self._tracks[name]
-        covariance = _SIGMA_SCALE**2 * self._tracks["covariance"] + _SIGMA_FLOOR**2 * np.eye(2)
-        jacobian = self._camera.pixel_jacobian(points["ray"])
-        points["whitening"] = np.linalg.inv(np.linalg.cholesky(covariance)) @ jacobian
+        jacobians = self._camera.pixel_jacobian(points["ray"])
+        points["whitening"] = matrices.whitened(jacobians, self._tracks["covariance"], _SIGMA_SCALE, _SIGMA_FLOOR)
         points["pixel"] = self._full_camera.project(points["ray"])
         points["row"] = self._tracks["pixel"][:, 1] / self._camera.height - 0.5
         columns, rows = (self._tracks["pixel"] / 2).astype(int).T

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.features import patches
+from pfslam_ros.arrays import Array, Floats2, quantile
+from pfslam_ros.compiled import kernel
+from pfslam_ros.features import matrices, patches
 from pfslam_ros.geometry.camera import Camera
 
 TRACK = np.dtype(
@@ -33,8 +34,15 @@ _STEP_NOISE, _RIDING_SHARE = 0.08, 0.08
 
 
 def inside(camera: Camera, pixels: Array) -> Array:
-    x, y = pixels.T
-    return (x >= MARGIN) & (y >= MARGIN) & (x < camera.width - MARGIN) & (y < camera.height - MARGIN)
+    return _inside(np.asarray(pixels, float), camera.width - MARGIN, camera.height - MARGIN, MARGIN)
+
+
+@kernel
+def _inside(pixels: Floats2, right: int, bottom: int, margin: int) -> Array:
+    within = np.empty(len(pixels), np.bool_)
+    for n in range(len(pixels)):
+        within[n] = margin <= pixels[n, 0] < right and margin <= pixels[n, 1] < bottom
+    return within
 
 
 class Templates:
@@ -42,7 +50,7 @@ class Templates:
 
     def __init__(self, camera: Camera, capacity: int) -> None:
         self._camera = camera
-        self._patches = np.zeros((capacity, 7, patches.TEMPLATE_AREA), np.float32)
+        self._patches = np.zeros((capacity, *patches.TEMPLATE_SHAPE), np.float32)
 
     def free_slots(self, *holders: Array) -> Array:
         free = np.ones(len(self._patches), bool)
@@ -54,7 +62,7 @@ class Templates:
         if not which.any():
             return
         self._patches[tracks["slot"][which]] = patches.cut_templates(image, tracks["pixel"][which])
-        tracks["descriptor_warp"][which] = tracks["descriptor_warp"][which] @ np.linalg.inv(tracks["warp"][which])
+        tracks["descriptor_warp"][which] = tracks["descriptor_warp"][which] @ matrices.inverses(tracks["warp"][which])
         tracks["warp"][which], tracks["least_misfit"][which] = np.eye(2), 1.0
 
     def fit(self, tracks: Array, image: Array, continued: bool) -> tuple[Array, Array]:
@@ -64,30 +72,31 @@ class Templates:
         """
         pixels, warps = tracks["pixel"].copy(), tracks["warp"].copy()
         in_view = inside(self._camera, pixels)
-        correlations, covariances = patches.align(image, self._patches, tracks["slot"].copy(), pixels, warps)
-        shift = np.linalg.norm(pixels - tracks["pixel"], axis=1)
+        correlations, covariances = patches.align(image, self._patches, tracks["slot"], pixels, warps)
+        shift = np.hypot(*(pixels - tracks["pixel"]).T)
         tracks["pixel"], tracks["warp"], tracks["ray"] = pixels, warps, self._camera.unproject(pixels)
-        tracks["covariance"] = warps @ covariances @ warps.transpose(0, 2, 1)
+        tracks["covariance"] = covariances = matrices.warped(covariances, warps)
         correlated, misfit = correlations > _LEAST_CORRELATION, 1 - correlations
         tracks["least_misfit"] = np.minimum(tracks["least_misfit"], misfit)
         # Blur or a change of exposure worsens every fit at once, and is no reason to end a track.
-        shared = np.median((misfit - tracks["least_misfit"])[correlated]) if continued and correlated.any() else 0.0
+        shared = quantile((misfit - tracks["least_misfit"])[correlated]) if continued and correlated.any() else 0.0
         fits = (
             correlated
             & (misfit < _MOST_ADDED_MISFIT + 2 * (tracks["least_misfit"] + shared))
             & (shift < (2.5 if continued else 4.0))
-            & (np.trace(tracks["covariance"], axis1=1, axis2=2) < _LARGEST_SIGMA**2)
-            & (np.linalg.det(warps) > 0.1)
+            & (covariances[:, 0, 0] + covariances[:, 1, 1] < _LARGEST_SIGMA**2)
+            & (warps[:, 0, 0] * warps[:, 1, 1] - warps[:, 0, 1] * warps[:, 1, 0] > 0.1)
             & inside(self._camera, pixels)
-            & np.isfinite(tracks["ray"]).all(axis=1)
+            & np.isfinite(tracks["ray"][:, 2])
         )
         return fits, in_view & ~correlated
 
 
 def note_motion(tracks: Array, steps: Array) -> None:
     """Add a frame's steps, in pixels, unless they are mostly noise."""
-    if len(steps) and (typical := np.percentile(steps, 70)) > 3 * _STEP_NOISE:
-        tracks["moved"] += np.column_stack([np.maximum(steps - _STEP_NOISE, 0), np.full(len(steps), typical)])
+    if len(steps) and (typical := quantile(steps, 0.7)) > 3 * _STEP_NOISE:
+        tracks["moved"][:, 0] += np.maximum(steps - _STEP_NOISE, 0)
+        tracks["moved"][:, 1] += typical
 
 
 def rides_along(tracks: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from pfslam_ros.arrays import Array
 from pfslam_ros.features.views import View
 from pfslam_ros.filter.estimate import Estimate
-from pfslam_ros.filter.navigation import POSITION, YAW, camera_pose, ray_rates
+from pfslam_ros.filter.exposure import camera_pose, ray_rates
+from pfslam_ros.filter.navigation import POSITION, YAW
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion
 

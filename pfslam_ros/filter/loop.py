@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfslam_ros.arrays import Array, pair_ids
+from pfslam_ros.arrays import Array, among, pair_ids
 from pfslam_ros.features.homography import find_outliers, fit_plane
 from pfslam_ros.features.movers import MoverWatch
 from pfslam_ros.filter.estimate import Estimate
-from pfslam_ros.filter.navigation import camera_pose
+from pfslam_ros.filter.exposure import camera_pose
 from pfslam_ros.filter.particles import Evidence, Particles
 from pfslam_ros.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.filter.weighting import normalised, stratify
@@ -62,7 +62,7 @@ class ParticleLoop:
         self._weigh(evidence)
         matches, revisits = int(evidence.matches[self.best]), float(self.weights @ evidence.revisits)
         resampled = self._resample()
-        finished = self.particles.manage_landmarks(points[~outliers & (points["age"] > 0)], self.best)
+        finished = self.particles.manage_landmarks(points.compress(~outliers & (points["age"] > 0)), self.best)
         self.estimate = self.particles.estimate(self.weights)
         self._last_points, self._scene = points, self.particles.scene(self.best)
         return Step(
@@ -72,7 +72,7 @@ class ParticleLoop:
             resampled=resampled,
             offered=evidence.offered,
             outliers=int(outliers.sum()),
-            still_points=points[~outliers & ~np.isin(points["id"], evidence.refused_ids)],
+            still_points=points.compress(~outliers & ~among(points["id"], evidence.refused_ids)),
             finished_landmarks=finished,
             at_rest=evidence.at_rest,
             scale_known=self.particles.scale_known,
@@ -95,7 +95,7 @@ class ParticleLoop:
         if (plane_before := fit_plane(*self._scene)).any():
             last, now = pair_ids(self._last_points, points)
             last, now = last[~outliers[now]], now[~outliers[now]]
-            outliers[now] = find_outliers(self._last_points["ray"][last], points[now], T_now_before, plane_before)
+            outliers[now] = find_outliers(self._last_points["ray"][last], points.take(now), T_now_before, plane_before)
         return outliers
 
     def _weigh(self, evidence: Evidence) -> None:

@@ -5,14 +5,17 @@ Errors are in the world frame; the rotation error multiplies from the left.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Dense2, Floats1, Floats2
+from pfslam_ros.compiled import kernel
 from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import exp, skew
+from pfslam_ros.geometry.rotations import exp
+from pfslam_ros.geometry.small import as_array, axis, column, cross, product, set_column, turned, vector
 from pfslam_ros.inertial.preintegration import Preintegrated
 from pfslam_ros.inertial.samples import GRAVITY_WORLD
 from pfslam_ros.inertial.shot import Shot
@@ -25,8 +28,8 @@ YAW, HEIGHT, TIME_OFFSET = 2, 5, 15
 RIG, MOUNTING, READOUT, BAROMETER_ZERO = slice(16, 25), slice(16, 19), 19, 20
 JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 25), slice(21, 24), 24
 NAV_SIZE = 25
-# What the time offset (s) and the barometer (m) drift by in a second.
-_DRIFTS = {TIME_OFFSET: 1e-4, BAROMETER_ZERO: 0.06}
+_POSITION, _VELOCITY, _BIAS = POSITION.start, VELOCITY.start, BIAS.start  # kernels take no slices
+_OFFSET_DRIFT, _BAROMETER_DRIFT = 1e-4, 0.06  # seconds and metres, in a second
 _TURN_ACCELERATION = 1.0  # rad/s²; what makes a late image differ from its extrapolated pose
 
 
@@ -40,9 +43,8 @@ class NavState:
     gyro: Array  # the latest reading; an input, not an estimate
     rig: Array = field(default_factory=lambda: np.zeros(RIG.stop - RIG.start))
     shot: Shot = field(default_factory=Shot)  # an input too
-    cameras: list[Any] = field(
-        default_factory=list, init=False, repr=False, compare=False
-    )  # `camera_pose`'s last result
+    # The last result of `camera_pose`.
+    cameras: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def part(self, index: int | slice) -> Array:
         """Of the rig, by its place in the error vector."""
@@ -78,50 +80,79 @@ class NavState:
 
 def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavState:
     """Return the state after the motion. The covariance, which may go on past the state, changes in place."""
-    R, dt = state.R_world_imu, piece.seconds
     _, delta_p, delta_v = deltas = piece.corrected(state.bias)
-    to_world = np.zeros((9, 9))
-    to_world[ROTATION, ROTATION] = to_world[POSITION, POSITION] = to_world[VELOCITY, VELOCITY] = R
-
-    F = np.eye(NAV_SIZE)
-    F[POSITION, ROTATION] = -skew(R @ delta_p)
-    coasts = 0.0 if piece.wheels else 1.0  # wheels measure the motion itself: no momentum, no gravity
-    F[POSITION, VELOCITY], F[VELOCITY, VELOCITY] = coasts * dt * np.eye(3), coasts * np.eye(3)
-    F[VELOCITY, ROTATION] = -skew(R @ delta_v)
-    F[:9, BIAS] = to_world @ piece.bias_jacobian
-    covariance[:NAV_SIZE] = F @ covariance[:NAV_SIZE]
-    covariance[:, :NAV_SIZE] = covariance[:, :NAV_SIZE] @ F.T
-    covariance[:9, :9] += to_world @ piece.covariance @ to_world.T
-    covariance[BIAS, BIAS] += np.diag(piece.bias_variance)
-    for index, drift in _DRIFTS.items():
-        covariance[index, index] += drift**2 * dt
+    motion = delta_p, delta_v, piece.seconds, not piece.wheels
+    _carry_errors(covariance, state.R_world_imu, *motion, piece.bias_jacobian, piece.covariance, piece.bias_variance)
     return advance(state, piece, deltas)
+
+
+@kernel
+def _carry_errors(
+    covariance: Dense2,
+    R_world_imu: Floats2,
+    delta_p: Floats1,
+    delta_v: Floats1,
+    seconds: float,
+    coasts: bool,  # wheels measure the motion itself: no momentum, no gravity
+    bias_jacobian: Floats2,
+    noise: Floats2,
+    bias_variance: Floats1,
+) -> None:
+    """F covariance F' + Q, where F differs from the identity only in the rows of rotation, position and velocity."""
+    F, to_world = np.zeros((_BIAS, TIME_OFFSET)), np.zeros((_BIAS, _BIAS))
+    for k in range(3):
+        F[k, k] = F[_POSITION + k, _POSITION + k] = 1.0
+        F[_POSITION + k, _VELOCITY + k], F[_VELOCITY + k, _VELOCITY + k] = coasts * seconds, coasts * 1.0
+        set_column(F, _POSITION, k, cross(axis(k), turned(R_world_imu, vector(delta_p, 0))))
+        set_column(F, _VELOCITY, k, cross(axis(k), turned(R_world_imu, vector(delta_v, 0))))
+    for first in range(0, _BIAS, 3):
+        for k in range(3):
+            set_column(to_world, first, first + k, column(R_world_imu, 0, k))
+        for k in range(6):
+            set_column(F, first, _BIAS + k, turned(R_world_imu, column(bias_jacobian, first, k)))
+    rows = product(F, covariance)
+    corner, added_noise = product(F, rows.T), product(to_world, product(to_world, noise).T)
+    for i in range(_BIAS):
+        for j in range(len(covariance)):
+            covariance[i, j] = covariance[j, i] = rows[i, j] if j >= _BIAS else corner[i, j] + added_noise[i, j]
+    for k in range(6):
+        covariance[_BIAS + k, _BIAS + k] += bias_variance[k]
+    covariance[TIME_OFFSET, TIME_OFFSET] += _OFFSET_DRIFT**2 * seconds
+    covariance[BAROMETER_ZERO, BAROMETER_ZERO] += _BAROMETER_DRIFT**2 * seconds
 
 
 def at_new_image(state: NavState, covariance: Array, shot: Shot) -> NavState:
     """Each image has errors of its own. The covariance changes in place."""
     covariance[JITTER], covariance[:, JITTER] = 0.0, 0.0
-    covariance[JITTER, JITTER] = np.diag(jitter_sigmas(state.time_offset, shot) ** 2)
-    return replace(state, rig=np.r_[state.rig[: JITTER.start - RIG.start], np.zeros(4)], shot=shot)
+    covariance[JITTER, JITTER].flat[::5] = jitter_sigmas(state.time_offset, shot) ** 2
+    rig = state.rig.copy()
+    rig[JITTER.start - RIG.start :] = 0.0
+    return replace(state, rig=rig, shot=shot)
 
 
 def jitter_sigmas(time_offset: float, shot: Shot) -> Array:
     lag = time_offset - shot.applied_offset
-    turn_sigma = np.hypot(shot.gimbal_sigma, _TURN_ACCELERATION * (shot.stamp_sigma**2 + lag**2))
+    turn_sigma = math.hypot(shot.gimbal_sigma, _TURN_ACCELERATION * (shot.stamp_sigma**2 + lag**2))
     return np.array([turn_sigma, turn_sigma, turn_sigma, shot.stamp_sigma])
 
 
 def advance(state: NavState, piece: Preintegrated, deltas: tuple[Array, Array, Array] | None = None) -> NavState:
     """The state after the motion. `deltas` are the piece's for the state's bias, where the caller has them."""
     R_start_end, delta_p, delta_v = deltas or piece.corrected(state.bias)
-    R, dt, coasts = state.R_world_imu, piece.seconds, 0.0 if piece.wheels else 1.0
-    return replace(
-        state,
-        R_world_imu=R @ R_start_end,
-        p_world_imu=state.p_world_imu + coasts * (state.v_world * dt + GRAVITY_WORLD * dt**2 / 2) + R @ delta_p,
-        v_world=coasts * (state.v_world + GRAVITY_WORLD * dt) + R @ delta_v,
-        gyro=piece.end_gyro,
-    )
+    R, p, v = state.R_world_imu, state.p_world_imu, state.v_world
+    p, v = _moved_on(R, p, v, delta_p, delta_v, GRAVITY_WORLD, piece.seconds, not piece.wheels)
+    return NavState(R @ R_start_end, p, v, state.bias, state.time_offset, piece.end_gyro, state.rig, state.shot)
+
+
+@kernel
+def _moved_on(
+    R: Floats2, p: Floats1, v: Floats1, delta_p: Floats1, delta_v: Floats1, gravity: Floats1, dt: float, coasts: bool
+) -> tuple[Array, Array]:
+    moved, sped = as_array(turned(R, vector(delta_p, 0))), as_array(turned(R, vector(delta_v, 0)))
+    for k in range(3):
+        moved[k] += p[k] + coasts * (v[k] * dt + gravity[k] * dt**2 / 2)
+        sped[k] += coasts * (v[k] + gravity[k] * dt)
+    return moved, sped
 
 
 def retreat(state: NavState, piece: Preintegrated) -> NavState:
@@ -131,36 +162,3 @@ def retreat(state: NavState, piece: Preintegrated) -> NavState:
     v = state.v_world - GRAVITY_WORLD * dt - R @ delta_v
     p = state.p_world_imu - v * dt - GRAVITY_WORLD * dt**2 / 2 - R @ delta_p
     return replace(state, R_world_imu=R, p_world_imu=p, v_world=v)
-
-
-def camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
-    """T_world_cam at the instant of exposure, and the Jacobian (6, NAV_SIZE) of its rotation and position."""
-    if not state.cameras or state.cameras[0] is not T_imu_cam:
-        state.cameras[:] = T_imu_cam, _camera_pose(state, T_imu_cam)
-    return state.cameras[1]
-
-
-def _camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
-    lag = state.time_offset + state.part(STAMP_JITTER) - state.shot.applied_offset
-    turn_rate_world, lever_world = state.R_world_imu @ state.camera_rate_imu, state.R_world_imu @ T_imu_cam.p
-    R_imu_cam = state.shot.R_imu_cam if state.shot.gimbal_sigma else T_imu_cam.R
-    turn = state.part(MOUNTING) + state.part(TURN_JITTER)
-    R_world_cam = exp(turn_rate_world * lag) @ state.R_world_imu @ R_imu_cam @ exp(turn)
-    v_world_cam = state.v_world + skew(turn_rate_world) @ lever_world
-
-    jacobian = np.zeros((6, NAV_SIZE))
-    jacobian[ROTATION, ROTATION] = jacobian[POSITION, POSITION] = np.eye(3)
-    jacobian[ROTATION, GYRO_BIAS] = 0.0 if state.shot.gimbal_sigma else -state.R_world_imu * lag
-    jacobian[ROTATION, MOUNTING] = jacobian[ROTATION, TURN_JITTER] = R_world_cam @ (np.eye(3) - skew(turn) / 2)
-    jacobian[POSITION, ROTATION] = -skew(lever_world + (v_world_cam - state.v_world) * lag)
-    jacobian[POSITION, GYRO_BIAS] = -skew(lever_world) @ jacobian[ROTATION, GYRO_BIAS]
-    jacobian[POSITION, VELOCITY] = np.eye(3) * lag
-    jacobian[:, TIME_OFFSET] = jacobian[:, STAMP_JITTER] = np.r_[turn_rate_world, v_world_cam]
-    return Pose(R_world_cam, state.p_world_imu + lever_world + v_world_cam * lag), jacobian
-
-
-def ray_rates(state: NavState, R_world_cam: Array, rays: Array, inverse_distances: Array) -> Array:
-    """How fast still points' rays move in the camera. A rolling shutter sees each at the time of its row."""
-    approach = np.outer(inverse_distances, state.v_world @ R_world_cam)
-    across = approach - rays * (rays * approach).sum(axis=1, keepdims=True)
-    return rays @ skew(state.R_world_imu @ state.camera_rate_imu @ R_world_cam) - across

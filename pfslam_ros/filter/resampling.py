@@ -13,4 +13,5 @@ def effective_sample_size(weights: Array) -> float:
 def systematic_copies(weights: Array, draws: int, rng: np.random.Generator) -> Array:
     """How many of the draws fall on each particle: its expected number, rounded up or down."""
     edges = np.cumsum(weights)
-    return np.diff(np.floor(edges / edges[-1] * draws + rng.random()), prepend=0).astype(int)
+    reached = (edges / edges[-1] * draws + rng.random()).astype(int)
+    return np.concatenate([reached[:1], reached[1:] - reached[:-1]])

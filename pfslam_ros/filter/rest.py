@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfslam_ros.arrays import Array, pair_ids
+from pfslam_ros.arrays import Array, pair_ids, quantile
 
 _FEWEST_POINTS = 6
 _STILL_IMAGE = 0.001  # radians
@@ -20,7 +20,7 @@ class StillImage:
         since_ns, before = self._watched = self._watched or (stamp_ns, points)
         last, now = pair_ids(before, points)
         steps = np.linalg.norm(points["ray"][now] - before["ray"][last], axis=1)
-        still = len(steps) >= _FEWEST_POINTS and bool(np.median(steps) < _STILL_IMAGE)
+        still = len(steps) >= _FEWEST_POINTS and quantile(steps) < _STILL_IMAGE
         if stamp_ns - since_ns >= _WATCH_NS or not still:
             self._watched, self._still = (stamp_ns, points), still
         return self._still

@@ -21,7 +21,7 @@ def stratify(log_weights: Array, matches: Array) -> Array:
     lies below the worst of the stratum above, and then by equation 25's offset. Ratios inside a stratum stay.
     """
     result = log_weights.astype(float)
-    counts = np.unique(matches)[::-1]
+    counts = sorted(set(matches.tolist()), reverse=True)
     for above, count in pairwise(counts):
         stratum = matches == count
         overlap = max(0.0, result[stratum].max() - result[matches == above].min())

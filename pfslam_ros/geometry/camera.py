@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +15,6 @@ from pfslam_ros.geometry import lenses
 RADIAL_TANGENTIAL = "radial-tangential"
 EQUIDISTANT = "equidistant"
 _COEFFICIENT_COUNT = {RADIAL_TANGENTIAL: 8, EQUIDISTANT: 4}
-_NUDGE = 1e-6
-_NUDGES = _NUDGE * np.vstack([np.eye(3), -np.eye(3)])
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,11 @@ class Camera:
     def matrix(self) -> Array:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], float)
 
+    @cached_property
+    def numbers(self) -> Array:
+        """As the kernels in `lenses` take it."""
+        return np.array([self.fx, self.fy, self.cx, self.cy, self.lens == EQUIDISTANT, *self.distortion], float)
+
     def resized(self, width: int, height: int) -> Camera:
         sx, sy = width / self.width, height / self.height
         cx, cy = (self.cx + 0.5) * sx - 0.5, (self.cy + 0.5) * sy - 0.5
@@ -57,15 +61,12 @@ class Camera:
 
     def project(self, rays: Array) -> Array:
         """Pixels (n, 2) of rays (n, 3) of any length."""
-        plane = lenses.to_plane(np.array(rays, float, order="C"), np.array(self.distortion), self.lens == EQUIDISTANT)
-        return plane * (self.fx, self.fy) + (self.cx, self.cy)
+        return lenses.project(self.numbers, np.asarray(rays, float))
 
     def unproject(self, pixels: Array) -> Array:
         """Unit rays (n, 3) of pixels (n, 2). NaN where the lens model has no inverse."""
-        plane = np.ascontiguousarray((pixels - np.array([self.cx, self.cy], float)) / (self.fx, self.fy))
-        return lenses.to_rays(plane, np.array(self.distortion), self.lens == EQUIDISTANT)
+        return lenses.unproject(self.numbers, np.asarray(pixels, float))
 
     def pixel_jacobian(self, rays: Array) -> Array:
         """Derivative (n, 2, 3) of `project` at rays of about unit length."""
-        pixels = self.project((rays[:, None, :] + _NUDGES).reshape(-1, 3)).reshape(-1, 2, 3, 2)
-        return ((pixels[:, 0] - pixels[:, 1]) / (2 * _NUDGE)).transpose(0, 2, 1)
+        return lenses.pixel_jacobians(self.numbers, np.asarray(rays, float))

@@ -7,7 +7,9 @@ import math
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Floats2
+from pfslam_ros.compiled import kernel
+from pfslam_ros.geometry import small
 
 _GENERATORS = np.array(
     [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]], float
@@ -21,12 +23,17 @@ def skew(vector: Array) -> Array:
 
 
 def exp(rotation_vector: Array) -> Array:
-    cross = skew(rotation_vector)
-    if rotation_vector.ndim == 1:
-        angle = math.hypot(*rotation_vector) + 1e-30
-    else:
-        angle = np.sqrt((rotation_vector**2).sum(axis=-1))[..., None, None] + 1e-30
-    return _IDENTITY + np.sin(angle) / angle * cross + 2 * (np.sin(angle / 2) / angle) ** 2 * (cross @ cross)
+    vectors = np.asarray(rotation_vector, float).reshape(-1, 3)
+    return _exp(vectors).reshape(*rotation_vector.shape, 3)
+
+
+@kernel
+def _exp(rotation_vectors: Floats2) -> Array:
+    R = np.empty((len(rotation_vectors), 3, 3))
+    for n in range(len(R)):
+        for k in range(3):
+            small.set_column(R[n], 0, k, small.spun(small.row(rotation_vectors, n), small.axis(k)))
+    return R
 
 
 def log(R: Array) -> Array:
@@ -76,7 +83,7 @@ def rotate(R: Array, vectors: Array) -> Array:
 
 
 def unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.sqrt(np.add.reduce(vectors * vectors, axis=-1, keepdims=True))
 
 
 def frames_along(directions: Array) -> Array:

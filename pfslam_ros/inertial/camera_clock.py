@@ -1,8 +1,9 @@
 """From the images' stamps to the IMU's clock."""
 
+import math
 from collections import deque
-
-import numpy as np
+from itertools import pairwise
+from statistics import fmean, median
 
 LARGEST_OFFSET = 0.4  # seconds
 _OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
@@ -50,7 +51,7 @@ class CameraClock:
         """A camera runs at a steady rate, so what its stamps' intervals lack of whole periods is their error."""
         if len(self._stamps_ns) <= _FEWEST_INTERVALS:
             return 0.0
-        intervals = np.diff(np.array(self._stamps_ns)).astype(float) * 1e-9
-        period = float(np.median(intervals))
-        misses = np.sort(np.abs(intervals - period * np.maximum(np.rint(intervals / period), 1)))
-        return float(np.sqrt(np.mean(misses[: len(misses) - len(misses) // 10] ** 2) * 0.8))
+        intervals = sorted((later - earlier) * 1e-9 for earlier, later in pairwise(self._stamps_ns))
+        period = median(intervals)
+        squares = sorted((one - period * max(round(one / period), 1)) ** 2 for one in intervals)
+        return math.sqrt(fmean(squares[: len(squares) - len(squares) // 10]) * 0.8)

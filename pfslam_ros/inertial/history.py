@@ -12,19 +12,30 @@ _KEPT_NS = 30_000_000_000
 class History:
     def __init__(self) -> None:
         self.stamps_ns: list[int] = []
-        self.values: list[Array] = []
+        self._stamps_ns, self._values = np.zeros(0, np.int64), np.zeros(0)  # with room for more
+
+    @property
+    def values(self) -> Array:
+        return self._values[: len(self.stamps_ns)]
 
     def add(self, stamp_ns: int, value: Array) -> None:
         """Stamps must rise."""
+        if len(self.stamps_ns) == len(self._values):
+            self._make_room(stamp_ns - _KEPT_NS, value.shape)
+        count = len(self.stamps_ns)
+        self._stamps_ns[count], self._values[count] = stamp_ns, value
         self.stamps_ns.append(stamp_ns)
-        self.values.append(value)
-        if stamp_ns - self.stamps_ns[0] > 1.2 * _KEPT_NS:
-            old = bisect_left(self.stamps_ns, stamp_ns - _KEPT_NS)
-            del self.stamps_ns[:old], self.values[:old]
 
     def since(self, stamp_ns: int) -> tuple[Array, Array]:
-        first = bisect_left(self.stamps_ns, stamp_ns)
-        return np.array(self.stamps_ns[first:], np.int64), np.array(self.values[first:])
+        kept = slice(bisect_left(self.stamps_ns, stamp_ns), len(self.stamps_ns))
+        return self._stamps_ns[kept], self._values[kept]
+
+    def _make_room(self, oldest_ns: int, shape: tuple[int, ...]) -> None:
+        stamps_ns, values = self.since(oldest_ns)
+        room = len(stamps_ns) // 4 + 16
+        self._stamps_ns = np.concatenate([stamps_ns, np.zeros(room, np.int64)])
+        self._values = np.concatenate([values.reshape(-1, *shape), np.zeros((room, *shape))])
+        self.stamps_ns = stamps_ns.tolist()
 
     def around(self, stamp_ns: int) -> tuple[int, int, float]:
         """The entries on either side, and the share of the way between them. Past the ends, the end twice."""
@@ -35,7 +46,7 @@ class History:
 
     def at(self, stamp_ns: int) -> Array:
         before, after, share = self.around(stamp_ns)
-        return self.values[before] + share * (self.values[after] - self.values[before])
+        return self._values[before] + share * (self._values[after] - self._values[before])
 
     def slope(self, stamp_ns: int, reach_ns: int) -> Array:
         """Per second, over as much of that reach to either side as there is."""

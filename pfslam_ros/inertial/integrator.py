@@ -1,5 +1,6 @@
 """Keeps recent samples and cuts them into preintegrated motion at image times."""
 
+import math
 from bisect import bisect_left, bisect_right
 from collections import deque
 from dataclasses import replace
@@ -51,7 +52,7 @@ class ImuIntegrator:
     def add_sample(self, sample: MotionSample) -> list[Motion]:
         """Return the motions that this sample completes. A stamp that leaps ahead counts once the next one follows."""
         self.just_accepted = []
-        if not (np.abs(sample.reading) < _LARGEST_READING).all():
+        if not math.hypot(*sample.reading.tolist()) < _LARGEST_READING:
             self.dropped += 1
             return []
         leap, self._leap, motions = self._leap, None, []
@@ -128,7 +129,7 @@ class ImuIntegrator:
     def _piece(self, start_ns: int, end_ns: int) -> Preintegrated:
         around = slice(bisect_right(self._stamps_ns, start_ns) - 1, bisect_left(self._stamps_ns, end_ns) + 1)
         stamps_ns, readings = np.array(self._stamps_ns[around]), np.array([s.reading for s in self._kept[around]])
-        spacing_ns = np.diff(stamps_ns)
+        spacing_ns = stamps_ns[1:] - stamps_ns[:-1]
         first = readings[0] + (readings[1] - readings[0]) * ((start_ns - stamps_ns[0]) / spacing_ns[0])
         last = readings[-1] - (readings[-1] - readings[-2]) * ((stamps_ns[-1] - end_ns) / spacing_ns[-1])
         stamps_ns[0], readings[0], stamps_ns[-1], readings[-1] = start_ns, first, end_ns, last

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.geometry.rotations import exp, rotate, skew
+from pfslam_ros.arrays import Array, Floats1, Floats2
+from pfslam_ros.compiled import kernel
+from pfslam_ros.geometry.rotations import exp
+from pfslam_ros.geometry.small import added, column, cross, row, spin, store, times, turned, vector
 from pfslam_ros.inertial.shot import Shot
 
 _NO_SHOT = Shot()
@@ -47,45 +49,43 @@ def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_w
 
     `noise_density` is (6,), or (n - 1, 6) for a value in each step. `bias_walk` is (6,).
     """
-    t = ((stamps_ns - stamps_ns[0]) * 1e-9)[:, None]
-    dt = np.diff(t, axis=0)
-    gyro = readings[:, :3]
-    coning = rotate(skew(gyro[:-1]), gyro[1:]) * dt**2 / 12
-    half_turns = exp((_midpoints(gyro) * dt + coning) / 2)
-    R = np.empty((len(t), 3, 3))
-    R[0] = np.eye(3)
-    for k, turn in enumerate(half_turns @ half_turns):
-        R[k + 1] = R[k] @ turn
-    force = rotate(R, readings[:, 3:])
-    v = _accumulate(_midpoints(force) * dt)
-    p = _accumulate(v[:-1] * dt + (force[:-1] / 3 + force[1:] / 6) * dt**2)
-
-    # How the result answers to an error in the readings of each step.
-    kick = R[:-1] @ half_turns * dt[:, :, None]
-    remaining = t[-1] - _midpoints(t)
-    response = np.zeros((len(dt), 9, 6))
-    response[:, :3, :3] = kick
-    response[:, 3:6, :3] = -skew(p[-1] - _midpoints(p) - _midpoints(v) * remaining) @ kick
-    response[:, 6:, :3] = -skew(v[-1] - _midpoints(v)) @ kick
-    response[:, 3:6, 3:] = kick * remaining[:, :, None]
-    response[:, 6:, 3:] = kick
-    spread = response * (noise_density / np.sqrt(dt))[:, None, :]
-    return Preintegrated(
-        start_ns=int(stamps_ns[0]),
-        end_ns=int(stamps_ns[-1]),
-        R_start_end=R[-1],
-        delta_p=p[-1],
-        delta_v=v[-1],
-        covariance=(spread @ spread.transpose(0, 2, 1)).sum(axis=0),
-        bias_jacobian=-response.sum(axis=0),
-        bias_variance=bias_walk**2 * t[-1],
-        end_gyro=gyro[-1].copy(),
-    )
+    t = (stamps_ns - stamps_ns[0]) * 1e-9
+    densities = np.broadcast_to(noise_density, (len(t) - 1, 6))
+    R, p, v, covariance, bias_jacobian = _integrate(t, np.asarray(readings, float), densities)
+    span_ns = int(stamps_ns[0]), int(stamps_ns[-1])
+    return Preintegrated(*span_ns, R, p, v, covariance, bias_jacobian, bias_walk**2 * t[-1], readings[-1, :3].copy())
 
 
-def _midpoints(values: Array) -> Array:
-    return (values[:-1] + values[1:]) / 2
+@kernel
+def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array, Array, Array, Array, Array]:
+    steps = len(t) - 1
+    R, p, v, R_middles = np.zeros((3, 3)), np.zeros((len(t), 3)), np.zeros((len(t), 3)), np.empty((steps, 3, 3))
+    R[0, 0] = R[1, 1] = R[2, 2] = 1.0
+    for k in range(steps):
+        dt, gyro, next_gyro = t[k + 1] - t[k], vector(readings[k], 0), vector(readings[k + 1], 0)
+        turn = added(times(dt / 2, added(gyro, 1.0, next_gyro)), dt**2 / 12, cross(gyro, next_gyro))  # with coning
+        half_turn, force = turned(R, times(0.5, turn)), turned(R, vector(readings[k], 3))
+        spin(half_turn, R)
+        for i in range(3):
+            store(R_middles[k, i], 0, row(R, i))
+        spin(half_turn, R)
+        next_force = turned(R, vector(readings[k + 1], 3))
+        store(v[k + 1], 0, added(row(v, k), dt / 2, added(force, 1.0, next_force)))
+        store(p[k + 1], 0, added(added(row(p, k), dt, row(v, k)), dt**2 / 3, added(force, 0.5, next_force)))
 
-
-def _accumulate(steps: Array) -> Array:
-    return np.vstack([np.zeros(3), np.cumsum(steps, axis=0)])
+    covariance, bias_jacobian, response = np.zeros((9, 9)), np.zeros((9, 6)), np.empty(9)
+    for k in range(steps):
+        dt, remaining = t[k + 1] - t[k], t[steps] - (t[k] + t[k + 1]) / 2
+        v_middle, p_middle = times(0.5, added(row(v, k), 1.0, row(v, k + 1))), added(row(p, k), 1.0, row(p, k + 1))
+        sped, moved = added(row(v, steps), -1.0, v_middle), added(row(p, steps), -0.5, p_middle)
+        moved = added(moved, -remaining, v_middle)
+        for reading in range(6):  # how the result answers to an error in it
+            kick, of_gyro = times(dt, column(R_middles[k], 0, reading % 3)), reading < 3
+            store(response, 0, times(1.0 * of_gyro, kick))
+            store(response, 3, cross(kick, moved) if of_gyro else times(remaining, kick))
+            store(response, 6, cross(kick, sped) if of_gyro else kick)
+            for i in range(9):
+                bias_jacobian[i, reading] -= response[i]
+                for j in range(9):
+                    covariance[i, j] += densities[k, reading] ** 2 / dt * response[i] * response[j]
+    return R, p[steps].copy(), v[steps].copy(), covariance, bias_jacobian

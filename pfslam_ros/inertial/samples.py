@@ -1,7 +1,6 @@
 """What an IMU measures, and how noisy it is."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,10 +15,10 @@ class ImuSample:
     gyro: Array  # rad/s
     accel: Array  # m/s², the specific force: it points up at rest
     orientation: Array | None = None  # quaternion of the IMU in a z-up world, where the IMU estimates one
+    reading: Array = field(init=False, repr=False)
 
-    @cached_property
-    def reading(self) -> Array:
-        return np.concatenate([self.gyro, self.accel])
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reading", np.concatenate((self.gyro, self.accel)))
 
 
 @dataclass(frozen=True)

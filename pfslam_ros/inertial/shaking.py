@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, quantile
 
 # Most of the rotors' shaking cancels when it is integrated. This share of it is taken for white noise.
 _AS_NOISE = np.repeat([0.05, 0.1], 3)
@@ -36,7 +36,7 @@ def measure_shaking(stamps_ns: Array, readings: Array, with_white_noise: bool) -
     sigmas = np.repeat([np.sqrt(np.mean(part**2)) for part in (sigmas[:3], sigmas[3:])], 3)
     at_limit = (np.abs(readings) == np.abs(readings).max(axis=0)) & (np.abs(readings) > _LEAST_CLIP)
     clipped = float(at_limit[:, (at_limit.sum(axis=0) > 2) & (at_limit.mean(axis=0) < 0.9)].any(axis=1).mean())
-    step = float(np.median(np.diff(stamps_ns))) * 1e-9
+    step = quantile(np.diff(stamps_ns)) * 1e-9
     means = np.array([part.mean(axis=0) for part in np.array_split(readings, _PARTS)])
     still = (sigmas < _STILL_SAMPLES).all() and (means.std(axis=0) < _STILL_MEANS).all()
     shaken = _AS_NOISE * sigmas * (1 + _CLIPPED_FACTOR * clipped)
@@ -53,5 +53,5 @@ def _white_sigmas(readings: Array) -> Array:
     window = np.hanning(len(readings))[:, None]
     power = np.abs(np.fft.rfft((readings - readings.mean(axis=0)) * window, axis=0)[2:]) ** 2 / (window**2).sum()
     # White noise leaves a tenth of the bins under 0.105 of its variance.
-    floors = [np.quantile(part, 0.1) / 0.105 for part in (power[:, :3], power[:, 3:])]
+    floors = [quantile(part, 0.1) / 0.105 for part in (power[:, :3], power[:, 3:])]
     return _FLOOR_SHARE * np.sqrt(np.repeat(floors, 3))

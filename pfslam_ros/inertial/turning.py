@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfslam_ros.arrays import Array, pair_ids
+from pfslam_ros.arrays import Array, Floats1, Floats2, Integers, pair_ids, quantile
+from pfslam_ros.compiled import kernel
 from pfslam_ros.geometry.rotations import best_rotation, log
 from pfslam_ros.inertial.history import History
 
@@ -41,9 +42,9 @@ class ImageTurns:
         if self._last is not None:
             before, now = pair_ids(self._last, points)
             if len(before) >= _FEWEST_PAIRS:
-                step = np.r_[log(best_rotation(self._last["ray"][before], points["ray"][now])), 0.0]
+                step = np.append(log(best_rotation(self._last["ray"][before], points["ray"][now])), 0.0)
         self._last = points
-        self._turns.add(stamp_ns, step + (self._turns.values[-1] if self._turns.values else 0.0))
+        self._turns.add(stamp_ns, step + (self._turns.values[-1] if self._turns.stamps_ns else 0.0))
 
     def compare(self, felt_turns: History, largest_offset: float) -> Agreement:
         if not self._turns.stamps_ns or not felt_turns.stamps_ns:
@@ -63,35 +64,51 @@ class ImageTurns:
             slice(_SMOOTHED // 2, -(_SMOOTHED // 2)),
             np.convolve(t, np.ones(_SMOOTHED) / _SMOOTHED, "valid"),
         )
-        if np.median(np.abs(smooth - t[inner])) < _NOTABLE_JITTER:
+        if quantile(np.abs(smooth - t[inner])) < _NOTABLE_JITTER:
             return agreement
         steadier = _compared(smooth, turns[inner], felt_t, felt, offsets)
         return steadier if steadier.found_offset[1] else agreement
 
 
 def _compared(t: Array, turns: Array, felt_t: Array, felt: Array, offsets: Array) -> Agreement:
-    lag = max(1, round(_LAG / float(np.median(np.diff(t)))))
+    lag = max(1, round(_LAG / quantile(np.diff(t))))
     first = np.arange(len(t) - 2 * lag)
     last = first + 2 * lag
     covered = (t[first] + offsets[0] >= felt_t[0]) & (t[last] + offsets[-1] <= felt_t[-1])
     first = first[covered & (turns[first, 3] == turns[last, 3])]
     if len(first) < _FEWEST_INDEPENDENT * lag / 2:
         return Agreement()
-
-    def changes(summed: Array) -> Array:
-        a, b, c = (summed[..., first + k * lag, :] for k in range(3))
-        return c - b - (b - a) * ((t[first + 2 * lag] - t[first + lag]) / (t[first + lag] - t[first]))[:, None]
-
-    seen = changes(turns[:, :3])
-    shifted = changes(np.stack([np.interp(t + offsets[:, None], felt_t, axis) for axis in felt.T], axis=2))
+    seen, shifted = _changes(t, t, turns, np.zeros(1), first, lag)[0], _changes(t, felt_t, felt, offsets, first, lag)
     return _best_offset(offsets, seen, shifted, len(first) / (2 * lag))
+
+
+@kernel
+def _changes(t: Floats1, turns_t: Floats1, turns: Floats2, offsets: Floats1, first: Integers, lag: int) -> Array:
+    """For each offset to the times t, how the turn over `lag` of them differs from that over the `lag` before."""
+    changes, summed = np.empty((len(offsets), len(first), 3)), np.empty((len(t), 3))
+    at = np.zeros(len(t), np.int64)
+    for o in range(len(offsets)):  # they rise, and so does each place
+        for n in range(len(t)):
+            k = max(at[n], at[max(n - 1, 0)])
+            while k < len(turns_t) - 2 and turns_t[k + 1] < t[n] + offsets[o]:
+                k += 1
+            at[n], share = k, (t[n] + offsets[o] - turns_t[k]) / (turns_t[k + 1] - turns_t[k])
+            for i in range(3):
+                summed[n, i] = turns[k, i] + share * (turns[k + 1, i] - turns[k, i])
+        for n in range(len(first)):
+            a, b, c = first[n], first[n] + lag, first[n] + 2 * lag
+            ratio = (t[c] - t[b]) / (t[b] - t[a])
+            for i in range(3):
+                changes[o, n, i] = summed[c, i] - summed[b, i] - (summed[b, i] - summed[a, i]) * ratio
+    return changes
 
 
 def _best_offset(offsets: Array, seen: Array, shifted: Array, independent: float) -> Agreement:
     """Any linear map from the gyro to the camera is allowed, so a wrong mounting or unit does no harm here."""
     transposed = shifted.transpose(0, 2, 1)
-    maps = np.linalg.solve(transposed @ shifted + 1e-12 * np.eye(3), transposed @ seen)
-    unexplained = ((seen - shifted @ maps) ** 2).sum(axis=1) / ((seen**2).sum(axis=0) + 1e-15) + 1e-4
+    shared, squares = transposed @ seen, (seen**2).sum(axis=0)
+    explained = (shared * np.linalg.solve(transposed @ shifted + 1e-12 * np.eye(3), shared)).sum(axis=1)
+    unexplained = np.maximum(squares - explained, 0.0) / (squares + 1e-15) + 1e-4
     costs = max(independent - 3, 0.0) / 2 * np.log(unexplained).sum(axis=1)
     best = int(np.argmin(costs))
     # The likelihood is tempered, because the misfit is neither white nor Gaussian.

@@ -10,12 +10,12 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.checks.camera import intrinsics_findings
 from pfslam_ros.checks.finding import Finding
 from pfslam_ros.checks.in_flight import ImageWatch, Watch
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.detector import make_detector
 from pfslam_ros.features.drawing import draw_tracks
 from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.stage import FeatureStage
-from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.nodes import clouds, map_messages
 from pfslam_ros.nodes.base import ERROR, WARN, PfslamNode, Status, judged, run_node
@@ -42,7 +42,7 @@ class FeatureNode(PfslamNode):
         if settings.mask:
             read_picture(Path(settings.mask), "mask")
         self._calibrated = given_calibration(settings).camera
-        warm_up(self.get_logger().info)
+        load_kernels(self.get_logger().info)
         self._stage: FeatureStage | None = None
         self._fitted: tuple[Camera, tuple[int, ...]] | None = None  # what the stage was made for
         self._last_frame: FeatureFrame | None = None

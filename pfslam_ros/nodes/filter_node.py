@@ -8,6 +8,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Bool, Float64
 from std_srvs.srv import Trigger
 
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.features.frame import descriptor_bytes
 from pfslam_ros.filter.health import Health
@@ -51,6 +52,7 @@ class FilterNode(PfslamNode):
         reference = self.option("reference", "", "TUM trajectory to compare with in the result files.")
         self._T_imu_cam_from_file = given_calibration(self._settings).T_imu_cam
 
+        load_kernels(self.get_logger().info)
         warm_up_filter(self._settings)
         self._objects = FilterObjects.load(self._settings) if self._settings.objects else None
         warm_up_objects(self._objects.known if self._objects else [])

@@ -8,6 +8,7 @@ from sensor_msgs.msg import Imu, PointCloud2
 from std_msgs.msg import Float64
 
 from pfslam_ros.checks.in_flight import Watch, inertial_findings
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.mending import mended_mounting
@@ -38,6 +39,7 @@ class ImuNode(PfslamNode):
         self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
         self._aid_reader = aids.AidReader(self._tree)
         self._last_live_tick = self._malformed = 0
+        load_kernels(self.get_logger().info)
 
         self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.QUEUE_DEPTH)
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)

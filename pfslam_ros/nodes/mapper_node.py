@@ -8,9 +8,9 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
 
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.mapped import Mapped, count_loops, refuse_to_overwrite
-from pfslam_ros.features.warm_up import warm_up
 from pfslam_ros.filter.keyframes import Keyframe
 from pfslam_ros.filter.placement import Fix
 from pfslam_ros.mapping.map_file import MAP_FILE, save_map
@@ -40,7 +40,7 @@ class MapperNode(PfslamNode):
             self.get_logger().warning(NO_GTSAM if settings.maps else "these settings leave no work for the mapper")
             self.finished, self._out = True, None
             return
-        warm_up(self.get_logger().info)
+        load_kernels(self.get_logger().info)
         self._mapper: MapperStage = mapper
         self._run_ns = self._last_stamp_ns = self._malformed = self._resets = 0
         self._heard_at, self._unsaved = -float("inf"), False

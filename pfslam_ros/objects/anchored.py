@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.filter.exposure import camera_pose
 from pfslam_ros.filter.joint import gating
 from pfslam_ros.filter.joint.particle import JointParticle
-from pfslam_ros.filter.navigation import NAV_SIZE, POSITION, ROTATION, camera_pose
+from pfslam_ros.filter.navigation import NAV_SIZE, POSITION, ROTATION
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import skew
 from pfslam_ros.objects.fit import Belief, Fit, spread_about

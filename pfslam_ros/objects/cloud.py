@@ -10,17 +10,8 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.filter.estimate import Estimate
-from pfslam_ros.filter.navigation import (
-    BIAS,
-    JITTER,
-    NAV_SIZE,
-    POSITION,
-    ROTATION,
-    VELOCITY,
-    advance,
-    at_new_image,
-    camera_pose,
-)
+from pfslam_ros.filter.exposure import camera_pose
+from pfslam_ros.filter.navigation import BIAS, JITTER, NAV_SIZE, POSITION, ROTATION, VELOCITY, advance, at_new_image
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp, rotate
 from pfslam_ros.inertial.integrator import Motion

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.filter.exposure import camera_pose
 from pfslam_ros.filter.joint.particles import SETTLE_NS, JointParticles
-from pfslam_ros.filter.navigation import camera_pose
 from pfslam_ros.filter.particles import Evidence
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.inertial.integrator import Motion

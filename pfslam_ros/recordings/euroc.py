@@ -36,9 +36,10 @@ def open_euroc(path: Path, settings: Settings, need_mounting: bool) -> Recording
         raise PfslamError(f"no {missing} in {root / 'cam0/sensor.yaml'}; give a calibration file")
 
     def images() -> Iterator[Arrival]:
+        pictures = root / "cam0/data"
         for arrival_ns, (stamp_ns, name) in zip(_arrivals_of([ns for ns, _ in image_rows]), image_rows, strict=True):
             try:
-                data = np.fromfile(root / "cam0/data" / name, np.uint8)
+                data = np.frombuffer((pictures / name).read_bytes(), np.uint8)
             except (OSError, ValueError):
                 data = np.zeros(0, np.uint8)  # counted as a damaged frame
             yield arrival_ns + gap_ns, EncodedImage(stamp_ns, data)

@@ -43,6 +43,5 @@ def test_ctrl_c_keeps_the_trajectory_so_far(short_bag, tmp_path, earlier):
 def test_a_full_disk_keeps_it_too(short_bag, tmp_path, room):
     for name, text in EARLIER.items():
         (tmp_path / name).write_text(text)
-    subprocess.run([sys.executable, "-c", "from pfslam_ros.features.warm_up import warm_up; warm_up(str)"], check=True)
     process = start(short_bag, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
     assert_kept(process, tmp_path, 1, EARLIER)

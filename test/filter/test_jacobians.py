@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from pfslam_ros.filter.estimate import Estimate, difference
+from pfslam_ros.filter.joint.correction import Correction
 from pfslam_ros.filter.joint.projection import Projection
-from pfslam_ros.filter.joint.state import Correction, JointState
+from pfslam_ros.filter.joint.state import JointState
 from pfslam_ros.filter.landmarks import Sightings, new_landmarks
 from pfslam_ros.filter.navigation import ACCEL_BIAS, NAV_SIZE, NavState, propagate
 from pfslam_ros.filter.odometry import base_state

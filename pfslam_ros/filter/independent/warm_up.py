@@ -5,7 +5,6 @@ import numpy as np
 from pfslam_ros.config import Settings
 from pfslam_ros.features import descriptors
 from pfslam_ros.features.frame import descriptor_bytes
-from pfslam_ros.features.selection import Selector
 from pfslam_ros.filter.independent import kernels
 
 
@@ -17,4 +16,3 @@ def warm_up_filter(settings: Settings) -> None:
     kernels.update(rows, kernels.innovate(rows, bases, False, False, R, p, *seen), np.zeros((0, 1), bool), 0.0, 0.0)
     kernels.offsets_from(rows, bases, False, R[None], p[None], *seen)
     descriptors.match(*np.zeros((2, 2, descriptor_bytes(settings.detector)), np.uint8))
-    Selector(settings.selection, 0).choose(np.zeros((0, 2)), np.zeros((0, 2)), 1, (1, 1))

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.filter.exposure import camera_pose
 from pfslam_ros.filter.joint.particle import JointParticle
 from pfslam_ros.filter.joint.projection import Projection
-from pfslam_ros.filter.navigation import BAROMETER_ZERO, HEIGHT, VELOCITY, camera_pose
+from pfslam_ros.filter.navigation import BAROMETER_ZERO, HEIGHT, VELOCITY
 from pfslam_ros.filter.rest import RestDetector
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import skew

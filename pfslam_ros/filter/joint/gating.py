@@ -3,14 +3,16 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Floats2
+from pfslam_ros.compiled import inlined, kernel
+from pfslam_ros.filter.joint.algebra import submatrix
 
 GATE = 13.8  # chi-square with two degrees of freedom, 99.9%
 
 
 def whitener(covariance: Array) -> Array:
     """The lower triangular W with W.T @ W the inverse of the covariance."""
-    lower, failed = lapack.dpotrf(covariance, lower=True, clean=True)
+    lower, failed = lapack.dpotrf(covariance.T, lower=True, clean=True)
     if failed:
         raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
     return lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
@@ -18,31 +20,59 @@ def whitener(covariance: Array) -> Array:
 
 def rows_of(which: Array) -> Array:
     """The rows of the joint covariance that belong to the chosen innovations."""
-    return np.flatnonzero(np.repeat(which, 2))
+    return which.repeat(2).nonzero()[0]
 
 
-def distances_alone(innovations: Array, covariance: Array) -> Array:
+def gate_jointly(innovations: Array, covariance: Array, plausible: Array) -> tuple[Array, Array]:
+    """The plausible innovations that agree with each other, and the whitener of their covariance."""
+
+    def whitener_of(which: Array) -> Array:
+        return whitener(submatrix(covariance, rows_of(which))) if which.any() else np.zeros((0, 0))
+
+    W, accepted = whitener_of(plausible), plausible.copy()
+    accepted[plausible] = agreeing = agree_with_the_rest(innovations[plausible], W.T @ W)
+    return accepted, W if agreeing.all() else whitener_of(accepted)
+
+
+@kernel
+def distances_alone(innovations: Floats2, covariance: Floats2) -> Array:
     """Each innovation's squared Mahalanobis distance from its own 2x2 block."""
-    (x, y), diagonal, xy = innovations.T, covariance.diagonal(), covariance.diagonal(1)[::2]
-    xx, yy = diagonal[::2], diagonal[1::2]
-    return (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
+    distances = np.empty(len(innovations))
+    for n in range(len(innovations)):
+        x, y = innovations[n, 0], innovations[n, 1]
+        solved_x, solved_y = _solved(covariance, n, x, y)
+        distances[n] = x * solved_x + y * solved_y
+    return distances
 
 
-def agree_with_the_rest(innovations: Array, information: Array) -> Array:
+@kernel
+def agree_with_the_rest(innovations: Floats2, information: Floats2) -> Array:
     """Which innovations pass the gate given all the others, dropping the worst until all do.
 
     While the pose is uncertain, a gate on each innovation alone is wide enough to let most wrong matches in.
     """
-    kept = np.ones(len(innovations), bool)
-    while kept.any():
-        pulls = (information @ innovations.ravel()).reshape(-1, 2)
-        distances = distances_alone(pulls, information)
-        worst = int(np.argmax(distances))
-        if distances[worst] <= GATE:
-            break
-        kept[worst] = False
-        pair = slice(2 * worst, 2 * worst + 2)
-        information = information - information[:, pair] @ np.linalg.solve(information[pair, pair], information[pair])
-        information[pair, pair] = np.eye(2)
-        innovations = innovations * kept[:, None]
-    return kept
+    kept, left, misses = np.ones(len(innovations), np.bool_), information.copy(), innovations.copy().ravel()
+    while True:
+        worst, farthest = -1, GATE
+        for n in range(len(kept)):
+            pull_x = pull_y = 0.0
+            for k in range(len(misses)):
+                pull_x, pull_y = pull_x + left[2 * n, k] * misses[k], pull_y + left[2 * n + 1, k] * misses[k]
+            solved_x, solved_y = _solved(left, n, pull_x, pull_y)
+            if kept[n] and not pull_x * solved_x + pull_y * solved_y <= farthest:
+                worst, farthest = n, pull_x * solved_x + pull_y * solved_y
+        if worst < 0:
+            return kept
+        kept[worst], misses[2 * worst], misses[2 * worst + 1] = False, 0.0, 0.0
+        for i in range(len(misses)):  # marginalise it
+            if kept[i // 2]:
+                by_x, by_y = _solved(left, worst, left[i, 2 * worst], left[i, 2 * worst + 1])
+                for k in range(len(misses)):
+                    left[i, k] -= by_x * left[2 * worst, k] + by_y * left[2 * worst + 1, k]
+
+
+@inlined
+def _solved(matrix: Array, block: int, x: float, y: float) -> tuple[float, float]:
+    """x, y times the inverse of a 2x2 block on the diagonal."""
+    xx, xy, yy = matrix[2 * block, 2 * block], matrix[2 * block, 2 * block + 1], matrix[2 * block + 1, 2 * block + 1]
+    return (yy * x - xy * y) / (xx * yy - xy * xy), (xx * y - xy * x) / (xx * yy - xy * xy)

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfslam_ros.arrays import Array
-from pfslam_ros.filter.joint import gating
+from pfslam_ros.filter.exposure import camera_pose, ray_rates
+from pfslam_ros.filter.joint import algebra, gating
+from pfslam_ros.filter.joint.correction import Correction
 from pfslam_ros.filter.joint.projection import Projection
-from pfslam_ros.filter.joint.state import Correction, JointState
+from pfslam_ros.filter.joint.state import JointState
 from pfslam_ros.filter.landmarks import Sightings
 from pfslam_ros.filter.navigation import (
     BAROMETER_ZERO,
@@ -20,9 +22,7 @@ from pfslam_ros.filter.navigation import (
     YAW,
     NavState,
     at_new_image,
-    camera_pose,
     propagate,
-    ray_rates,
 )
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import frames_along, rotate
@@ -36,6 +36,7 @@ _MOST_ITERATIONS = 3
 _LINEAR_ENOUGH = 0.5  # standard deviations of a track
 _NEIGHBOURHOOD = 0.2  # radians
 _MISSES_TO_RETIRE = 3
+_TRACK_NOISE = np.eye(2)  # tracks come whitened
 _NEAREST, _FARTHEST = 0.02, 500.0  # metres
 
 
@@ -93,16 +94,17 @@ class JointParticle:
         projection = Projection(self.state, table, sightings.slots, T_imu_cam)
         usable = allowed & self.trusted[sightings.slots] & ((projection.rays * sightings.rays).sum(axis=1) > 0)
         innovations, H = projection.innovations(sightings), projection.jacobian(sightings)
-        noise = _block_diagonal(np.eye(2) + projection.second_order_noise(sightings, self.covariance))
+        noise = _TRACK_NOISE + projection.second_order_noise(sightings, self.covariance)
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            HP = H @ self.covariance
-            S = HP @ H.T + noise
+            HP = algebra.sparse_product(H, self.covariance)
+            S = algebra.sparse_product(H, HP.T.copy())
+            algebra.add_blocks(S, 0, noise)
             plausible = usable & (gating.distances_alone(innovations, S) < gating.GATE)
-            accepted, W = _gate_jointly(innovations, S, plausible)
+            accepted, W = gating.gate_jointly(innovations, S, plausible)
             if not accepted.any():
                 return Update(self._counting_misses(sightings, accepted), accepted, plausible, _refusal_cost(accepted))
             rows = gating.rows_of(accepted)
-            gain_root, whitened = W @ HP[rows], W @ innovations.ravel()[rows]
+            gain_root, whitened = algebra.lower_product(W, HP.take(rows, 0)), W @ innovations.ravel()[rows]
             held = self._held(gain_root, T_imu_cam)
             error = whitened @ (gain_root - held)
             correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
@@ -127,7 +129,7 @@ class JointParticle:
 
     def measured(self, H: Array, innovations: Array, T_imu_cam: Pose) -> tuple[JointParticle, float]:
         """A Kalman update with a whitened linear measurement, and its log likelihood."""
-        HP = H @ self.covariance
+        HP = algebra.sparse_product(H, self.covariance)
         W = gating.whitener(HP @ H.T + np.eye(len(H)))
         gain_root, whitened = W @ HP, W @ innovations
         held = self._held(gain_root, T_imu_cam)
@@ -161,7 +163,7 @@ class JointParticle:
         state = JointState(
             old.nav, old.R_world_anchors[keep_anchors], old.p_world_anchors[keep_anchors], old.landmarks[keep_landmarks]
         )
-        covariance = self.covariance.compress(keep, axis=0).compress(keep, axis=1)
+        covariance = algebra.submatrix(self.covariance, np.flatnonzero(keep))
         return replace(self, state=state, covariance=covariance, misses=self.misses[keep_landmarks])
 
     def with_landmarks(self, table: Array, points: Array, T_imu_cam: Pose) -> JointParticle:
@@ -170,21 +172,24 @@ class JointParticle:
         T_world_cam, camera_jacobian = camera_pose(old.nav, T_imu_cam)
         from_old, fresh = np.zeros((6 + 3 * count, old.size)), np.zeros((6 + 3 * count, 6 + 3 * count))
         from_old[:6, :NAV_SIZE] = camera_jacobian
-        offset_whitening = points["whitening"] @ frames_along(points["ray"])[:, :, :2]
+        R_cam_rays = frames_along(points["ray"])
+        offset_whitening = points["whitening"] @ R_cam_rays[:, :, :2]
         own = np.zeros((count, 3, 3))
         own[:, :2, :2] = np.linalg.inv(offset_whitening.transpose(0, 2, 1) @ offset_whitening)
-        fresh[6:, 6:] = _block_diagonal(own)
+        algebra.add_blocks(fresh, 6, own)
         inverse_depths, from_old[8::3, old.inverse_depths], fresh[8::3, 8::3] = self._guess_depths(
             table, points["ray"], T_imu_cam
         )
         landmarks = np.outer(inverse_depths, [0, 0, 1])
         rates = ray_rates(old.nav, T_world_cam.R, points["ray"], inverse_depths) * points["row"][:, None]
-        by_readout = -rotate(frames_along(points["ray"]).transpose(0, 2, 1), rates)[:, :2]
+        by_readout = -rotate(R_cam_rays.transpose(0, 2, 1), rates)[:, :2]
         landmarks[:, :2] = by_readout * old.nav.part(READOUT)
         from_old[6::3, READOUT], from_old[7::3, READOUT] = by_readout.T
 
-        cross = from_old @ self.covariance
-        covariance = np.block([[self.covariance, cross.T], [cross, cross @ from_old.T + fresh]])
+        cross, covariance = algebra.sparse_product(from_old, self.covariance), np.empty((old.size + len(fresh),) * 2)
+        were, added = slice(old.size), slice(old.size, None)
+        covariance[were, were], covariance[added, added] = self.covariance, cross @ from_old.T + fresh
+        covariance[added, were], covariance[were, added] = cross, cross.T
         anchor = slice(old.size, old.size + 6)
         order = np.r_[: old.first_landmark, anchor, old.first_landmark : old.size, anchor.stop : len(covariance)]
         state = JointState(
@@ -194,7 +199,7 @@ class JointParticle:
             np.vstack([old.landmarks, landmarks]),
         )
         misses = np.concatenate([self.misses, np.zeros(count, int)])
-        return replace(self, state=state, covariance=covariance.take(order, 0).take(order, 1), misses=misses)
+        return replace(self, state=state, covariance=algebra.submatrix(covariance, order), misses=misses)
 
     def _guess_depths(self, table: Array, rays: Array, T_imu_cam: Pose) -> tuple[Array, Array, Array]:
         """Inverse depths along new rays, their Jacobian by those in the state, and their own covariance.
@@ -224,8 +229,8 @@ class JointParticle:
         return np.outer(gain_root @ self.state.scale_reading(self.covariance), scaling)
 
     def _reduced(self, gain_root: Array, held: Array | float) -> Array:
-        reduced = self.covariance - gain_root.T @ gain_root
-        return reduced + held.T @ held if isinstance(held, np.ndarray) else reduced
+        reduced = algebra.plus_square(self.covariance, -1.0, gain_root)
+        return algebra.plus_square(reduced, 1.0, held) if isinstance(held, np.ndarray) else reduced
 
     def _counting_misses(self, sightings: Sightings, accepted: Array) -> JointParticle:
         misses = self.misses.copy()
@@ -233,26 +238,6 @@ class JointParticle:
         return replace(self, misses=misses)
 
 
-def _gate_jointly(innovations: Array, S: Array, plausible: Array) -> tuple[Array, Array]:
-    """The plausible sightings that agree with each other, and the whitener of their covariance."""
-
-    def whitener_of(which: Array) -> Array:
-        rows = gating.rows_of(which)
-        return gating.whitener(S.take(rows, 0).take(rows, 1)) if len(rows) else np.zeros((0, 0))
-
-    W = whitener_of(plausible)
-    accepted = plausible.copy()
-    accepted[plausible] = gating.agree_with_the_rest(innovations[plausible], W.T @ W)
-    return accepted, W if accepted.sum() == plausible.sum() else whitener_of(accepted)
-
-
 def _refusal_cost(accepted: Array) -> float:
     """A refused sighting scores as one on the edge of the gate, so that refusing never pays."""
     return -gating.GATE / 2 * float((~accepted).sum())
-
-
-def _block_diagonal(blocks: Array) -> Array:
-    count, side, _ = blocks.shape
-    matrix, index = np.zeros((count * side, count * side)), np.arange(count * side).reshape(count, side)
-    matrix[index[:, :, None], index[:, None, :]] = blocks
-    return matrix

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfslam_ros.arrays import Array, pair_ids
+from pfslam_ros.arrays import Array, among, joined, pair_ids
 from pfslam_ros.filter.estimate import Estimate, difference, mix
 from pfslam_ros.filter.joint.aiding import Aiding, map_measurement
 from pfslam_ros.filter.joint.distrust import START_DISTRUST, distrusted
+from pfslam_ros.filter.joint.map_points import map_points
 from pfslam_ros.filter.joint.particle import JointParticle, Update
-from pfslam_ros.filter.joint.projection import Projection, map_points
+from pfslam_ros.filter.joint.projection import Projection
 from pfslam_ros.filter.landmarks import LANDMARK, Sightings, choose_points, new_landmarks
 from pfslam_ros.filter.navigation import NAV_SIZE, POSITION
 from pfslam_ros.filter.particles import Evidence
@@ -105,10 +106,10 @@ class JointParticles:
         slots, seen = pair_ids(self._table, points)
         sightings = Sightings(slots, points["ray"][seen], points["whitening"][seen], points["row"][seen])
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, sightings.rays
-        self._refused_ids = np.intersect1d(self._refused_ids, points["id"])
+        self._refused_ids = self._refused_ids[among(self._refused_ids, points["id"])]
 
         # With no motion to see, the IMU's noise would pass for motion too far off to see, and every scale would grow.
-        standing = self._standstill.update(self._stamp_ns, points) and not self.scale_known
+        standing = not self.scale_known and self._standstill.update(self._stamp_ns, points)
         self._particles = [replace(particle, holds_scale=standing) for particle in self._particles]
 
         parents, updates = [], []
@@ -197,10 +198,10 @@ class JointParticles:
     def manage_landmarks(self, candidates: Array, best: int) -> Array:
         unseen_ns = self._stamp_ns - self._table["seen_ns"]
         refused = ~np.any([particle.trusted for particle in self._particles], axis=0)
-        self._refused_ids = np.union1d(self._refused_ids, self._table["id"][refused])
+        self._refused_ids = np.concatenate([self._refused_ids, self._table["id"][refused]])
         live = ~refused & (unseen_ns <= self._patience_ns)
         known_ids = np.concatenate([self._table["id"], self._refused_ids])
-        candidates = candidates[~np.isin(candidates["id"], known_ids)]
+        candidates = candidates.compress(~among(candidates["id"], known_ids))
         room = self._most_landmarks - live.sum()
         if self._patience_ns:  # a point that has been detected often will be again
             candidates = candidates[np.argsort(-candidates["age"].astype(int), kind="stable")[: 2 * room]]
@@ -227,8 +228,9 @@ class JointParticles:
         return map_points(chosen.state, chosen.covariance, self._table, slots, _WORST_MAPPED_DEPTH_ERROR)
 
     def _keep_landmarks(self, keep: Array) -> None:
-        self._table = self._table[keep]
-        keep_anchors = np.isin(np.arange(self._anchor_count()), np.r_[self._table["anchor"], self._kept_anchors])
+        self._table = self._table.compress(keep)
+        keep_anchors = np.zeros(self._anchor_count(), bool)
+        keep_anchors[self._table["anchor"]] = keep_anchors[self._kept_anchors] = True
         renumbered = np.cumsum(keep_anchors) - 1
         self._table["anchor"], self._kept_anchors = renumbered[self._table["anchor"]], renumbered[self._kept_anchors]
         self._particles = [particle.without(keep_anchors, keep) for particle in self._particles]
@@ -238,7 +240,7 @@ class JointParticles:
         self._particles = [
             particle.with_landmarks(self._table, points, self._T_imu_cam) for particle in self._particles
         ]
-        self._table = np.concatenate([self._table, added])
+        self._table = joined(self._table, added)
 
     def _anchor_count(self) -> int:
         return len(self._particles[0].state.p_world_anchors)
