@@ -12,7 +12,7 @@ setup(
     maintainer="The pfslam_ros maintainers",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["rigs/*.yaml"], f"{PACKAGE}.cli": ["shared_memory.xml"]},
+    package_data={PACKAGE: ["rigs/*.yaml"], f"{PACKAGE}.nodes": ["shared_memory.xml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),

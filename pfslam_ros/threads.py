@@ -1,5 +1,6 @@
-"""Keeping the numerical libraries to one thread each."""
+"""Keeping the libraries' threads and the garbage collector from wasting time."""
 
+import gc
 import os
 
 
@@ -7,3 +8,8 @@ def use_one_thread() -> None:
     """Call before NumPy or OpenCV load. On matrices this small their threads only spin against one another."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")
+
+
+def collect_garbage_seldom() -> None:
+    """Imports make a few hundred thousand objects that last, and the collector would go through them many times."""
+    gc.set_threshold(30_000)

@@ -13,7 +13,7 @@ import pytest
 
 from object_support import known
 from pfslam_ros.cli import main
-from pfslam_ros.cli.node_processes import local_dds_environment
+from pfslam_ros.nodes.processes import local_dds_environment
 from pfslam_ros.text_files import read_yaml
 from support import ROOT
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 from pfslam_ros.cli.arguments import build_parser
 from pfslam_ros.errors import PfslamError
-from pfslam_ros.threads import use_one_thread
+from pfslam_ros.threads import collect_garbage_seldom, use_one_thread
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     use_one_thread()
+    collect_garbage_seldom()
     try:
         from pfslam_ros.cli import commands
 

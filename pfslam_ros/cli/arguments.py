@@ -40,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
     bench.add_argument(
-        "suite", choices=["papers", "covariance", "particles", "objects"], metavar="SUITE", help="%(choices)s"
+        "suite", choices=["papers", "covariance", "particles", "objects", "speed"], metavar="SUITE", help="%(choices)s"
     )
     bench.add_argument(
         "--out", type=Path, default=Path("bench"), metavar="DIR", help="folder for the results (default: bench)"

@@ -75,6 +75,10 @@ def bench(arguments: Namespace) -> None:
 
     if arguments.suite == "objects":
         return bench_objects(arguments)
+    if arguments.suite == "speed":
+        from pfslam_ros.bench import speed
+
+        return print(speed.run(arguments.out, arguments.only))
     if arguments.suite in robustness.SUITES:
         results = runner.run_all(
             robustness.SUITES[arguments.suite],

@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
-from pfslam_ros.cli.node_processes import start_node, stop_nodes
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
+from pfslam_ros.nodes.processes import start_node, stop_nodes
 from pfslam_ros.offline import find_reference
 from pfslam_ros.recordings.euroc import sensor_folder
 from pfslam_ros.recordings.opening import open_recording

@@ -34,8 +34,10 @@ class Journal:
     def close(self) -> None:
         if self._file:
             self._file.close()
+        self._file = None
 
     def discard(self) -> None:
+        self.close()
         self._path.unlink(missing_ok=True)
 
     def keep(self) -> str:

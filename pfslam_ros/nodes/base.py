@@ -1,5 +1,6 @@
 """What the nodes share: parameters, diagnostics, and a clean start and end."""
 
+import gc
 import re
 import signal
 import sys
@@ -120,6 +121,7 @@ def run_node(make_node: Callable[[], PfslamNode]) -> None:
     try:
         node, executor = make_node(), SingleThreadedExecutor()
         executor.add_node(node)
+        gc.freeze()  # or a full collection would stall the node for longer than a frame
         while not signals and not node.finished:
             executor.spin_once(timeout_sec=0.2)
         ending_at = time.monotonic()

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Bool, Float64
@@ -19,15 +19,15 @@ from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.nodes import clouds, map_messages, tf
 from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.displays import Displays
-from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC, silhouettes_from_cloud
-from pfslam_ros.nodes.object_outputs import ObjectOutputs
 from pfslam_ros.nodes.pose_outputs import FrameNames, PoseOutputs
-from pfslam_ros.nodes.result_recorder import ResultRecorder
-from pfslam_ros.objects.for_filter import FilterObjects
-from pfslam_ros.objects.warm_up import warm_up_objects
 from pfslam_ros.recordings.messages import frame_of
 from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
 from pfslam_ros.recordings.transforms import Transforms
+
+if TYPE_CHECKING:  # they are slow to load, so only a node that needs them does
+    from pfslam_ros.nodes.object_outputs import ObjectOutputs
+    from pfslam_ros.nodes.result_recorder import ResultRecorder
+    from pfslam_ros.objects.for_filter import FilterObjects
 
 _LEVELS = {Health.STARTING: WARN, Health.TRACKING: OK, Health.COASTING: WARN, Health.LOST: ERROR}
 _SILENT_SECONDS = 2.5
@@ -54,8 +54,6 @@ class FilterNode(PfslamNode):
 
         load_kernels(self.get_logger().info)
         warm_up_filter(self._settings)
-        self._objects = FilterObjects.load(self._settings) if self._settings.objects else None
-        warm_up_objects(self._objects.known if self._objects else [])
         self._stage: FilterStage | None = None
         self._static = Transforms()
         self._camera_frame: str | None = None
@@ -67,16 +65,19 @@ class FilterNode(PfslamNode):
 
         self._outputs = PoseOutputs(self, self._frames, publish_tf, mavros)
         self._displays = Displays(self, self._frames.map)
-        self._object_outputs = ObjectOutputs(self, self._frames.map, self._objects.known) if self._objects else None
-        self._recorder = ResultRecorder(self, out, reference, self._settings) if out else None
+        self._objects: FilterObjects | None = None
+        self._object_outputs: ObjectOutputs | None = None
+        self._recorder: ResultRecorder | None = None
+        if self._settings.objects:
+            self._use_objects()
+        if out:
+            self._record_to(out, reference)
         self.create_service(Trigger, "reset", self._on_reset)
         self._keyframes = self.create_publisher(PointCloud2, map_messages.KEYFRAMES_TOPIC, map_messages.KEYFRAMES_QOS)
         if self._settings.maps:
             self.create_subscription(PointCloud2, map_messages.VIEWS_TOPIC, self._on_view, clouds.QUEUE_DEPTH)
             self.create_subscription(PointCloud2, map_messages.FIXES_TOPIC, self._on_fix, clouds.QUEUE_DEPTH)
             self.create_subscription(Bool, map_messages.SAVED_MAP_TOPIC, self._on_saved_map, map_messages.LATCHED)
-        if self._objects:
-            self.create_subscription(PointCloud2, SILHOUETTES_TOPIC, self._on_silhouettes, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.MOTION_TOPIC, self._on_motion, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.LIVE_MOTION_TOPIC, self._on_live_motion, 1)
@@ -118,6 +119,27 @@ class FilterNode(PfslamNode):
         if self._recorder and self._stage:
             self.get_logger().info(f"wrote the results to {self._recorder.write(self._stage, self._objects)}")
 
+    def _use_objects(self) -> None:
+        from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC, silhouettes_from_cloud
+        from pfslam_ros.nodes.object_outputs import ObjectOutputs
+        from pfslam_ros.objects.for_filter import FilterObjects
+        from pfslam_ros.objects.warm_up import warm_up_objects
+
+        def on_silhouettes(cloud: PointCloud2) -> None:
+            if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._stage and self._objects:
+                self._objects.add(frame)
+                self._publish(self._stage, self._stage.step_where_possible())
+
+        self._objects = FilterObjects.load(self._settings)
+        warm_up_objects(self._objects.known)
+        self._object_outputs = ObjectOutputs(self, self._frames.map, self._objects.known)
+        self.create_subscription(PointCloud2, SILHOUETTES_TOPIC, on_silhouettes, clouds.QUEUE_DEPTH)
+
+    def _record_to(self, out: str, reference: str) -> None:
+        from pfslam_ros.nodes.result_recorder import ResultRecorder
+
+        self._recorder = ResultRecorder(self, out, reference, self._settings)
+
     def _on_view(self, cloud: PointCloud2) -> None:
         if (view := self._decode(map_messages.view_from_cloud, cloud)) and self._stage:
             self._stage.map.add_view(view)
@@ -148,11 +170,6 @@ class FilterNode(PfslamNode):
             self._camera_frame = frame_of(cloud)
             if self._stage:
                 self._publish(self._stage, self._stage.add_features(frame))
-
-    def _on_silhouettes(self, cloud: PointCloud2) -> None:
-        if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._stage and self._objects:
-            self._objects.add(frame)
-            self._publish(self._stage, self._stage.step_where_possible())
 
     def _on_motion(self, cloud: PointCloud2) -> None:
         if motion := self._decode(clouds.motion_from_cloud, cloud):

@@ -81,12 +81,15 @@ class PlayerNode(PfslamNode):
         notes = {f"{FINDING_PREFIX}input_{k}": note for k, note in enumerate(self._recording.notes)}
         return OK, state, {"recording": self._recording.path, **self._counts, **notes}
 
+    def is_heard(self) -> bool:
+        heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
+        heard = heard and (not self._needs_segmenter or self.count_publishers(SILHOUETTES_TOPIC))
+        return bool(heard and self.count_subscribers("/tf_static") and not self.awaits_filter())
+
     def _tick(self) -> None:
         now = time.monotonic()
         if self._start_at is None:
-            heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
-            heard = heard and (not self._needs_segmenter or self.count_publishers(SILHOUETTES_TOPIC))
-            if not self._wait or (heard and self.count_subscribers("/tf_static") and not self.awaits_filter()):
+            if not self._wait or self.is_heard():
                 self._start_at = now + _SETTLE_SECONDS
             return
         played_ns = self._first_ns + round((now - self._start_at) * self._rate * 1e9)
@@ -94,11 +97,11 @@ class PlayerNode(PfslamNode):
             self._clock_ns = played_ns
             self._clock_publisher.publish(Clock(clock=time_message(played_ns)))
         while self._next and self._next[0] <= played_ns and time.monotonic() - now < 10 * _TICK_SECONDS:
-            self._publish(self._next[1])
+            self.send(self._next[1])
             self._next, self._last_sent_at = next(self._arrivals, None), now
         self.finished = self._next is None and now - self._last_sent_at > _LINGER_SECONDS
 
-    def _publish(self, reading: Sample | EncodedImage) -> None:
+    def send(self, reading: Sample | EncodedImage) -> None:
         if isinstance(reading, GimbalSample | HeightSample | RangeSample):
             self._aids.publish(reading)
             return

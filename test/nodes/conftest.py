@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pfslam_ros.cli.node_processes import local_dds_environment, start_node, stop_nodes
+from pfslam_ros.nodes.processes import local_dds_environment, start_node, stop_nodes
 
 PROFILE = Path(__file__).with_name("loopback.xml")
 HAS_ROS = find_spec("rclpy") and find_spec("tf2_msgs")

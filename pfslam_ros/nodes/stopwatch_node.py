@@ -1,0 +1,68 @@
+"""The stopwatch node: a player that sends raw images, as a camera does, and times each until its pose comes back."""
+
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+
+from pfslam_ros.config import Settings
+from pfslam_ros.inertial.samples import Sample
+from pfslam_ros.nodes.base import run_node
+from pfslam_ros.nodes.player_node import PlayerNode
+from pfslam_ros.output_files import write_atomically
+from pfslam_ros.recordings.images import EncodedImage
+from pfslam_ros.recordings.messages import stamp_of
+from pfslam_ros.recordings.recording import Arrival, Recording
+
+
+class StopwatchNode(PlayerNode):
+    """Its file appears once it listens. At the end it holds stamps, each with the time by the wall clock."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._out = Path(self.option("out", "", "JSON file for the times."))
+        self._times: dict[str, list[tuple[int, float]]] = {"images": [], "poses": []}
+        self._heard_at = 0.0
+        self.create_subscription(PoseWithCovarianceStamped, "pose", self._on_pose, 50)
+        self.finish()
+
+    def make_recording(self, settings: Settings) -> Recording:
+        recording = super().make_recording(settings)
+
+        def stream() -> Iterator[Arrival]:
+            for arrival_ns, reading in recording.stream():
+                yield arrival_ns, _raw(reading) if isinstance(reading, EncodedImage) else reading
+
+        images = replace(recording.images, topic=recording.images.topic.removesuffix("/compressed"))
+        return replace(recording, images=images, compressed=False, stream=stream)
+
+    def is_heard(self) -> bool:
+        heard, self._heard_at = super().is_heard() and bool(self.count_publishers("pose")), time.time()
+        return heard
+
+    def send(self, reading: Sample | EncodedImage) -> None:
+        if isinstance(reading, EncodedImage):
+            self._times["images"].append((reading.stamp_ns, time.time()))
+        super().send(reading)
+
+    def finish(self) -> None:
+        write_atomically(self._out, json.dumps({"heard_at": self._heard_at, **self._times}))
+
+    def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
+        self._times["poses"].append((stamp_of(message), time.time()))
+
+
+def _raw(image: EncodedImage) -> EncodedImage:
+    grey = image.grey()
+    return EncodedImage(image.stamp_ns, grey.ravel(), "mono8", grey.shape[1], grey.shape[0], grey.shape[1])
+
+
+def main() -> None:
+    run_node(StopwatchNode)
+
+
+if __name__ == "__main__":
+    main()
