@@ -10,26 +10,26 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp
 from pfslam_ros.mapping import factors
+from pfslam_ros.mapping.effort import Effort
 from pfslam_ros.mapping.flight_graph import FlightGraph, Node, landmarks_in
 from pfslam_ros.mapping.optimiser import minimised
 from pfslam_ros.mapping.places import unrolled
 
-# A landmark that fits much worse than the rest before the adjustment is not a still point. Misses are in radians.
-_SMALL_MISS, _LARGEST_MISS, _TIMES_TYPICAL = 0.003, 0.02, 15.0
-_LANDMARKS_A_KEYFRAME, _LANDMARKS_A_REVISIT = 24, 10
+_LARGEST_MISS = 0.02  # radians; a worse one says nothing of what is typical
+_LANDMARKS_A_REVISIT = 10
 _LEAST_POSITION_SIGMA, _FIRST_HEADING_SIGMA = 0.05, 0.01
 _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
 _HELD_LANDMARK_SIGMA = 0.002  # as a share of its distance
 
 
-def refine(flight: FlightGraph, iterations: int, first: int = 0) -> bool:
+def refine(flight: FlightGraph, effort: Effort, first: int = 0) -> bool:
     """Adjust the nodes from `first` on and their landmarks in place. False, with nothing changed, where that fails."""
     graph, values, nodes = gtsam.NonlinearFactorGraph(), gtsam.Values(), flight.nodes[first:]
     try:
         _add_motion(nodes, graph, values)
-        if not (tied := _add_landmarks(flight, first, graph, values)):
+        if not (tied := _add_landmarks(flight, first, effort, graph, values)):
             graph.add(factors.gauge(0, nodes[0].T_map_imu))
-        result = minimised(graph, values, iterations)
+        result = minimised(graph, values, effort.iterations)
     except (RuntimeError, ValueError, ArithmeticError, np.linalg.LinAlgError):
         return False
     T_map_imus = [factors.from_pose3(result.atPose3(X(number))) for number in range(len(nodes))]
@@ -73,17 +73,20 @@ def _add_motion(nodes: list[Node], graph: gtsam.NonlinearFactorGraph, values: gt
             graph.add(term)
 
 
-def _add_landmarks(flight: FlightGraph, first: int, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> bool:
+def _add_landmarks(
+    flight: FlightGraph, first: int, effort: Effort, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
+) -> bool:
     """Those of a saved map and of the nodes before `first` are held. Whether a revisit ties the nodes to such."""
     nodes, points = flight.nodes[first:], flight.triangulated(first)
     close = points.misses[points.misses < _LARGEST_MISS]
-    fits = points.misses < max(_TIMES_TYPICAL * (np.median(close) if len(close) else 0.0), _SMALL_MISS)
+    typical_miss = np.median(close) if len(close) else 0.0
+    fits = points.misses < max(effort.times_typical_miss * typical_miss, effort.small_miss)
     positions = flight.map.positions.copy()
     held = np.isfinite(positions[:, 0])
     held[np.setdiff1d(points.landmarks, flight.nodes[first - 1].sightings["landmark"] if first else [])] = False
     free, usable = fits & ~held[points.landmarks], held.copy()
     positions[points.landmarks[free]], usable[points.landmarks] = points.positions[free], fits
-    chosen, revisits = _choose_landmarks(nodes, usable)
+    chosen, revisits = _choose_landmarks(nodes, usable, effort.landmarks_a_keyframe)
 
     typical = float(np.median([node.scene_distance for node in nodes]))
     for landmark in np.flatnonzero(chosen).tolist():
@@ -100,7 +103,7 @@ def _add_landmarks(flight: FlightGraph, first: int, graph: gtsam.NonlinearFactor
     return any(held[revisit["landmark"]].any() for revisit in revisits)
 
 
-def _choose_landmarks(nodes: list[Node], usable: Array) -> tuple[Array, list[Array]]:
+def _choose_landmarks(nodes: list[Node], usable: Array, a_keyframe: int) -> tuple[Array, list[Array]]:
     """Which landmarks take part, and each keyframe's sightings of old ones. All of them would add only time."""
     times_seen = np.bincount(landmarks_in(nodes), minlength=len(usable))
     merit = np.minimum(times_seen, 8) + np.arange(len(usable)) * 0.618 % 1 * 3  # long tracks, from all over the image
@@ -108,7 +111,7 @@ def _choose_landmarks(nodes: list[Node], usable: Array) -> tuple[Array, list[Arr
     for node in nodes:
         own = node.sightings["landmark"][usable[node.sightings["landmark"]]]
         lasting = own[np.argsort(-merit[own] - 2 * chosen[own], kind="stable")]
-        chosen[lasting[:_LANDMARKS_A_KEYFRAME]] = True
+        chosen[lasting[:a_keyframe]] = True
         old = node.revisit_sightings[usable[node.revisit_sightings["landmark"]]]
         revisits.append(old[np.argsort(~chosen[old["landmark"]], kind="stable")[:_LANDMARKS_A_REVISIT]])
         chosen[revisits[-1]["landmark"]] = True

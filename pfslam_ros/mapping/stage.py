@@ -10,6 +10,7 @@ from pfslam_ros.filter.object_rows import merged_objects, no_objects
 from pfslam_ros.filter.placement import Fix
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.mapping.confirmation import Closure, Confirmation
+from pfslam_ros.mapping.effort import FINAL_ROUNDS, LIVE, Effort
 from pfslam_ros.mapping.fixes import fix_at, fix_from_revisit
 from pfslam_ros.mapping.flight_graph import FlightGraph, Node
 from pfslam_ros.mapping.frame_poses import frame_poses
@@ -24,7 +25,6 @@ NO_GTSAM = "GTSAM is missing, so there is no mapper: no loop closure, refinement
 _BEND_SHARE = 0.02  # of the distance to the scene
 # Refining costs as much as the graph is large, so it is done each time that has grown by a factor.
 _FIRST_REFINEMENT, _REFINE_GROWTH = 16, 1.6
-_LIVE_ITERATIONS, _FINAL_ITERATIONS = 4, 15
 
 
 class MapperStage:
@@ -72,18 +72,17 @@ class MapperStage:
         # Without a new revisit it would do no better than the filter, which has seen every frame.
         if len(nodes) >= self._refine_at and self._confirmation.last_ns > self._refined_to_ns:
             self._refine_at, self._refined_to_ns = int(_REFINE_GROWTH * len(nodes)), nodes[-1].keyframe.stamp_ns
-            fixes = self._run_refinement(_LIVE_ITERATIONS)
+            fixes = self._run_refinement(LIVE)
         if spare := self._retirement.due():
-            self._run_refinement(_LIVE_ITERATIONS, first=spare[0])
+            self._run_refinement(LIVE, first=spare[0])
             self._retirement.retire(spare)
         return fixes
 
     def finish(self) -> list[Fix]:
-        """The final pass. Its second round takes in the landmarks that the first has made fit."""
+        """The final pass."""
         if len(self.flight.nodes) < 2 or not self.placed:
             return []
-        self._run_refinement(_FINAL_ITERATIONS)
-        return self._run_refinement(_FINAL_ITERATIONS)
+        return [fix for effort in FINAL_ROUNDS for fix in self._run_refinement(effort)][-1:]
 
     def poses(self) -> dict[int, Pose]:
         """T_map_imu of every frame, by stamp."""
@@ -130,8 +129,8 @@ class MapperStage:
             return
         self.placed, self._T_map_world = True, fix.T_map_world
 
-    def _run_refinement(self, iterations: int, first: int = 0) -> list[Fix]:
-        if not self._refine(self.flight, iterations, first):
+    def _run_refinement(self, effort: Effort, first: int = 0) -> list[Fix]:
+        if not self._refine(self.flight, effort, first):
             self._failed_refinements += 1
             return []
         node = self.flight.nodes[-1]

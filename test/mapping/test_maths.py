@@ -8,6 +8,9 @@ from pfslam_ros.inertial.joining import join
 from pfslam_ros.inertial.preintegration import preintegrate
 from pfslam_ros.inertial.samples import GRAVITY_WORLD
 from pfslam_ros.mapping import factors
+from pfslam_ros.mapping.appearance import Appearance
+from pfslam_ros.mapping.appearance_index import AppearanceIndex
+from pfslam_ros.mapping.optimiser import minimised
 from pfslam_ros.mapping.places import SIGHTING
 from pfslam_ros.mapping.resection import resect
 from pfslam_ros.mapping.triangulation import triangulate
@@ -95,3 +98,35 @@ def test_triangulation_keeps_still_points_and_refuses_moving_and_distant_ones():
         )
     found = triangulate(cameras, seen)
     assert found.sound.tolist() == [True, False, False] and found.positions[0] == pytest.approx(points[0])
+
+
+def test_the_index_votes_as_a_comparison_of_all_pairs_would():
+    rng, index = np.random.default_rng(0), AppearanceIndex()
+    views = [
+        Appearance(np.zeros((n, 2)), np.zeros(n, np.float32), rng.integers(0, 256, (n, 32), dtype=np.uint8))
+        for n in (40, 0, 300, 25, 90)
+    ]
+    asked = np.vstack([view.descriptors[:n] for view, n in zip(views, (7, 0, 30, 0, 12), strict=True)])
+    asked[:, :4] ^= 255  # 32 bits differ, and most words do not
+    for count, view in enumerate(views, 1):
+        index.add(view)
+        votes = index.votes(Appearance(np.zeros((49, 2)), np.zeros(49, np.float32), asked))
+        bits = [np.unpackbits(asked[:, None] ^ one.descriptors, axis=2).sum(axis=2) for one in views[:count]]
+        assert votes.tolist() == [(distances <= 56).sum() for distances in bits]
+    assert votes.tolist() == [7, 0, 30, 0, 12]
+
+
+@pytest.mark.parametrize("stiffness", [1e-2, 1e-5])
+def test_the_optimiser_ends_where_gtsams_own_does_however_stiff_the_links(stiffness):
+    rng, graph, values = np.random.default_rng(0), gtsam.NonlinearFactorGraph(), gtsam.Values()
+    poses = [gtsam.Pose3.Expmap(rng.normal(size=6)) for _ in range(6)]
+    for k, pose in enumerate(poses):
+        values.insert(k, pose.retract(rng.normal(0, 0.3, 6)))
+        graph.add(gtsam.PriorFactorPose3(k, pose.retract(rng.normal(0, 0.05, 6)), gtsam.noiseModel.Unit.Create(6)))
+        if k:
+            link = gtsam.noiseModel.Isotropic.Sigma(6, stiffness)
+            graph.add(gtsam.BetweenFactorPose3(k - 1, k, poses[k - 1].between(pose), link))
+    parameters = gtsam.GaussNewtonParams()
+    parameters.setLinearSolverType("MULTIFRONTAL_QR")
+    theirs = gtsam.GaussNewtonOptimizer(graph, values, parameters).optimize()
+    assert graph.error(minimised(graph, values, 30)) == pytest.approx(graph.error(theirs), rel=0.02)
