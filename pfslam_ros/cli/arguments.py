@@ -40,7 +40,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
     bench.add_argument(
-        "suite", choices=["papers", "covariance", "particles", "objects", "speed"], metavar="SUITE", help="%(choices)s"
+        "suite",
+        choices=["papers", "covariance", "particles", "objects", "speed", "long"],
+        metavar="SUITE",
+        help="%(choices)s",
     )
     bench.add_argument(
         "--out", type=Path, default=Path("bench"), metavar="DIR", help="folder for the results (default: bench)"
@@ -51,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--only", action="append", metavar="TABLE", help="run just this table; may be repeated")
     bench.add_argument("--jobs", type=_counting, metavar="N", help="local processes (default: one for each core)")
     bench.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    bench.add_argument("--minutes", type=_counting, default=60, metavar="N", help="long: of circuits (default: 60)")
     bench.add_argument("--bop", type=Path, metavar="DIR", help="objects: also score this scene of real images")
     return parser
 

@@ -69,7 +69,7 @@ def simulate(arguments: Namespace) -> None:
 
 
 def bench(arguments: Namespace) -> None:
-    from pfslam_ros.bench import papers, robustness, runner
+    from pfslam_ros.bench import long_flights, papers, robustness, runner
     from pfslam_ros.bench.write_up import write_up
     from pfslam_ros.cli.objects import bench_objects
 
@@ -79,6 +79,8 @@ def bench(arguments: Namespace) -> None:
         from pfslam_ros.bench import speed
 
         return print(speed.run(arguments.out, arguments.only))
+    if arguments.suite == "long":
+        return print(long_flights.run(arguments.out, arguments.minutes, arguments.only))
     if arguments.suite in robustness.SUITES:
         results = runner.run_all(
             robustness.SUITES[arguments.suite],

@@ -1,10 +1,13 @@
 """What is kept of each frame for the result files."""
 
+from pathlib import Path
+
 import numpy as np
 
 from pfslam_ros.arrays import Array
+from pfslam_ros.evaluation.spool import Spool
 from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.filter.landmarks import MAP_POINT, latest_of_each
+from pfslam_ros.filter.landmarks import MAP_POINT, latest_of_each, position_sigmas
 from pfslam_ros.filter.navigation import MOUNTING, POSITION, READOUT
 from pfslam_ros.filter.stage import FrameResult
 from pfslam_ros.geometry.pose import Pose
@@ -31,14 +34,17 @@ _ROW = np.dtype(
         ("readout", "f8"),
     ]
 )
+_POSE = np.dtype([("stamp_ns", "i8"), ("position", "f8", 3), ("quaternion", "f8", 4)])
+_LANDMARK = np.dtype([*MAP_POINT.descr, ("distance", "f4")])
+_LANDMARK_SPACING = 0.01  # as a share of the distance that it was seen from
 
 
 class FlightLog:
-    def __init__(self) -> None:
-        self._rows: list[Array] = []
-        self._landmarks: list[Array] = [np.zeros(0, MAP_POINT)]
-        self._odometry: dict[int, Pose] = {}
-        self._best: dict[int, Pose] = {}
+    def __init__(self, folder: Path | None = None) -> None:
+        """With a folder it grows there, and not in memory."""
+        self._rows, self._landmarks = Spool(_ROW, folder), Spool(_LANDMARK, folder)
+        self._odometry, self._best = Spool(_POSE, folder), Spool(_POSE, folder)
+        self._p_map_imu: Array = np.zeros(3)
 
     def add(self, result: FrameResult) -> None:
         pose: tuple[Array | float, ...] = (np.nan,) * 8
@@ -47,30 +53,47 @@ class FlightLog:
             rig = nav.time_offset, nav.part(MOUNTING), nav.part(READOUT)
             sigma = np.sqrt(np.abs(covariance.diagonal()))
             pose = nav.p_world_imu, to_quaternion(nav.R_world_imu), nav.v_world, sigma, covariance, *rig
+            self._p_map_imu = nav.p_world_imu
         counts = result.features, result.matches, result.outliers, result.particles, result.revisits, result.resampled
-        self._rows.append(np.array((result.stamp_ns, result.health.value, *counts, result.at_rest, *pose), _ROW))
+        self._rows.add((result.stamp_ns, result.health.value, *counts, result.at_rest, *pose))
         self.add_landmarks(result.finished_landmarks)
         if result.T_map_best:
-            self._best[result.stamp_ns] = result.T_map_best
+            self._best.add(_pose_row(result.stamp_ns, result.T_map_best))
         if result.odometry:
-            self._odometry[result.stamp_ns] = result.odometry.T_world_imu
+            self._odometry.add(_pose_row(result.stamp_ns, result.odometry.T_world_imu))
 
     def add_landmarks(self, points: Array) -> None:
         if len(points):
-            self._landmarks.append(points)
+            rows = np.zeros(len(points), _LANDMARK)
+            rows[list(MAP_POINT.names or ())] = points
+            rows["distance"] = np.linalg.norm(points["position"] - self._p_map_imu, axis=1)
+            self._landmarks.add(rows)
 
     def frames(self) -> Array:
-        return np.array(self._rows, _ROW)
+        return self._rows.rows()
 
     def odometry(self) -> Trajectory:
         """In the filter's own frame, which the mapper does not correct."""
-        return Trajectory.from_poses(self._odometry)
+        return _as_trajectory(self._odometry.rows())
 
     def best_particle(self) -> Trajectory:
-        return Trajectory.from_poses(self._best)
+        return _as_trajectory(self._best.rows())
 
     def landmarks(self) -> Array:
-        return latest_of_each(np.concatenate(self._landmarks))
+        """As MAP_POINT rows. Each pass over a spot finds its points again, so of those in a cell the surest is kept."""
+        rows = latest_of_each(self._landmarks.rows())
+        rows = rows[np.argsort(position_sigmas(rows), kind="stable")]
+        sides = 2.0 ** np.ceil(np.log2(_LANDMARK_SPACING * rows["distance"][:, None] + 1e-6))
+        _, surest = np.unique(np.hstack([sides, np.floor(rows["position"] / sides)]), axis=0, return_index=True)
+        return latest_of_each(rows[surest])[list(MAP_POINT.names or ())].astype(MAP_POINT)
+
+
+def _pose_row(stamp_ns: int, pose: Pose) -> tuple[int, Array, Array]:
+    return stamp_ns, pose.p, to_quaternion(pose.R)
+
+
+def _as_trajectory(rows: Array) -> Trajectory:
+    return Trajectory(rows["stamp_ns"], rows["position"], rows["quaternion"])
 
 
 def posed(frames: Array) -> Array:
@@ -78,5 +101,4 @@ def posed(frames: Array) -> Array:
 
 
 def trajectory_of(frames: Array) -> Trajectory:
-    given = posed(frames)
-    return Trajectory(given["stamp_ns"], given["position"], given["quaternion"])
+    return _as_trajectory(posed(frames))

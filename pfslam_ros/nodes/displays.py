@@ -1,5 +1,7 @@
 """The filter node's outputs for RViz. Each is computed only while someone subscribes."""
 
+from collections import deque
+
 import numpy as np
 from geometry_msgs.msg import PoseArray, PoseStamped
 from nav_msgs.msg import Path
@@ -16,7 +18,7 @@ from pfslam_ros.nodes.conversions import header, pose_message, vector
 
 _PERIOD_NS = 500_000_000
 _MOST_PATH_POSES = 1000
-_MOST_LANDMARKS = 20_000
+_MOST_LANDMARK_FRAMES = 3000  # whose finished landmarks are shown
 _MOST_MARKERS = 100  # and particles
 _SIGMAS = 3
 _LEAST_MARKER_SIZE = 0.02
@@ -34,7 +36,7 @@ class Displays:
     def clear(self) -> None:
         self._path: list[tuple[int, Pose]] = []
         self._path_spacing_ns = 100_000_000
-        self._landmarks = np.zeros(0, MAP_POINT)
+        self._landmarks: deque[bytes] = deque(maxlen=_MOST_LANDMARK_FRAMES)
         self._last_shown_ns = 0
 
     def update(self, result: FrameResult, stage: FilterStage, T_imu_base: Pose) -> None:
@@ -42,7 +44,7 @@ class Displays:
         if result.estimate:
             self._extend_path(stamp_ns, result.estimate.T_world_imu @ T_imu_base)
         if len(result.finished_landmarks):
-            self._landmarks = np.concatenate([self._landmarks[-_MOST_LANDMARKS:], result.finished_landmarks])
+            self._landmarks.append(result.finished_landmarks.tobytes())
         if self._particle_publisher.get_subscription_count():
             poses = [pose_message(particle.T_world_imu @ T_imu_base) for particle in stage.particles(_MOST_MARKERS)]
             self._particle_publisher.publish(PoseArray(header=header(stamp_ns, self._frame), poses=poses))
@@ -53,7 +55,8 @@ class Displays:
             poses = [PoseStamped(header=header(ns, self._frame), pose=pose_message(pose)) for ns, pose in self._path]
             self._path_publisher.publish(Path(header=header(stamp_ns, self._frame), poses=poses))
         if self._landmark_publisher.get_subscription_count():
-            points = latest_of_each(np.concatenate([self._landmarks, stage.landmarks()]))
+            finished = np.frombuffer(b"".join(self._landmarks), MAP_POINT)
+            points = latest_of_each(np.concatenate([finished, stage.landmarks()]))
             self._landmark_publisher.publish(landmarks_to_cloud(points, stamp_ns, self._frame))
         if self._marker_publisher.get_subscription_count():
             markers = [self._ellipsoid(stamp_ns, point) for point in latest_of_each(stage.landmarks())[-_MOST_MARKERS:]]

@@ -36,6 +36,7 @@ _COUNTERS = (
     "imu_gaps",
     "imu_played",
     "keyframes",
+    "keyframes_kept",
     "images_frozen",
     "images_without_gimbal",
     "gimbal_samples",
@@ -57,7 +58,7 @@ class ResultRecorder:
         self._played_to_the_end = False
         self._recording: Path | None = None
         self._findings: dict[str, str] = {}
-        self.log = FlightLog()
+        self.log = FlightLog(self._folder)
         self._node, self._mapper_folder, self._last_frame_at = node, "", 0.0
         self._save_map = node.create_client(Trigger, SAVE_SERVICE)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 20)
@@ -73,7 +74,7 @@ class ResultRecorder:
         """Poses from before a reset are in another frame, so they cannot share the files."""
         if len(self.log.frames()):
             self._facts.warnings = ["The filter was reset. These results cover the time since the last reset."]
-        self.log = FlightLog()
+        self.log = FlightLog(self._folder)
 
     def write(self, stage: FilterStage, objects: ObjectFeed | None) -> Path:
         self.log.add_landmarks(stage.landmarks())

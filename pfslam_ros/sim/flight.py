@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Iterator
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +35,12 @@ def simulate(
     photo: Array | None = None,
     vehicle: Vehicle | None = None,
     paint: Callable[[Array, Camera, Pose, np.random.Generator], Array] | None = None,
+    period: float | None = None,
 ) -> tuple[Recording, Trajectory]:
-    """Images are rendered as the recording is read. `paint` adds what stands on the ground."""
+    """Images are rendered as the recording is read. `paint` adds what stands on the ground.
+
+    For a vehicle whose path repeats with a `period`, the images of the first are used again.
+    """
     rng = np.random.default_rng(seed)
     vehicle = vehicle or Vehicle(scenario, rng)
     if scenario.layout:
@@ -54,13 +59,18 @@ def simulate(
     def images() -> Iterator[Arrival]:
         noise = np.random.default_rng([seed, 1])
         renderer = Renderer(scenario.camera, ground, noise, scenario.movers, scenario.airframe_in_view)
-        middles, ends = (vehicle.camera_poses(image_times + delay) for delay in (0.0, scenario.readout / 2))
-        for t, stamp_ns, middle, end in zip(image_times, _stamps(image_times).tolist(), middles, ends, strict=True):
-            exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
-            image = renderer.render(T_ground_world @ middle, exposure, t, end if scenario.readout else None)
-            if paint:
-                image = paint(image, scenario.camera, middle, noise)
-            jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
+        rendered = image_times[: round(period * scenario.camera_rate) if period else None]
+        middles, ends = (vehicle.camera_poses(rendered + delay) for delay in (0.0, scenario.readout / 2))
+
+        def jpegs() -> Iterator[Array]:
+            for t, middle, end in zip(rendered, middles, ends, strict=True):
+                exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
+                image = renderer.render(T_ground_world @ middle, exposure, t, end if scenario.readout else None)
+                if paint:
+                    image = paint(image, scenario.camera, middle, noise)
+                yield cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
+
+        for stamp_ns, jpeg in zip(_stamps(image_times).tolist(), cycle(jpegs()) if period else jpegs(), strict=False):
             yield stamp_ns + _IMAGE_LATENCY_NS, EncodedImage(stamp_ns, jpeg)
 
     def stream() -> Iterator[Arrival]:
