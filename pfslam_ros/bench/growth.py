@@ -10,6 +10,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from pfslam_ros.compiled import load_kernels
 from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.mapped import REFINED_FILE, Mapped
@@ -53,6 +54,7 @@ def grow(path: Path, out: Path, steps: int) -> Growth:
     recording, mapper = open_recording(path, settings), make_mapper(settings)
     if mapper is None:
         raise PfslamError(NO_GTSAM)
+    load_kernels()
     watch = _Watch(recording, mapper, steps)
     pipeline = play(replace(recording, stream=watch.stream), settings, mapper)
     pipeline.finish()

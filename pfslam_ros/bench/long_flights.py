@@ -12,6 +12,7 @@ from typing import Any
 
 from pfslam_ros.bench.growth import Growth, grow, peak_while_reading
 from pfslam_ros.bench.node_memory import watch_nodes
+from pfslam_ros.bench.write_up import markdown
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.trajectory import Trajectory
 from pfslam_ros.output_files import make_directory, write_atomically
@@ -50,10 +51,10 @@ def run(out: Path, minutes: int, only: Sequence[str] | None) -> str:
 def _circuits(scratch: Path, minutes: int) -> Iterator[str]:
     growth = _apart(grow, _circuits_bag(scratch, minutes), scratch / "result", minutes)
     yield f"## Circuits, {minutes} min\n"
-    yield from _growth_table(growth)
+    yield _growth_table(growth)
     settled, last = growth.steps[min(_SETTLED_MINUTE, minutes) - 1], growth.steps[-1]
     yield (
-        f"\nTime a frame in the last minute over that in minute {min(_SETTLED_MINUTE, minutes)}: "
+        f"Time a frame in the last minute over that in minute {min(_SETTLED_MINUTE, minutes)}: "
         f"{last.relative_cost / settled.relative_cost:.2f} against the fixed workload, "
         f"{last.frame_ms / settled.frame_ms:.2f} by the CPU's clock."
     )
@@ -67,8 +68,8 @@ def _survey(scratch: Path, minutes: int) -> Iterator[str]:
         _apart(_write_survey, bag, length)
         growth = _apart(grow, bag, scratch / "result", steps)
         yield f"## {name}, {length:.0f} s\n"
-        yield from _growth_table(growth)
-        yield f"\n{_outcome(growth)}\n"
+        yield _growth_table(growth)
+        yield f"{_outcome(growth)}\n"
 
 
 def _nodes(scratch: Path, minutes: int) -> Iterator[str]:
@@ -76,9 +77,9 @@ def _nodes(scratch: Path, minutes: int) -> Iterator[str]:
     memory, summary = watch_nodes(bag, scratch / "nodes")
     yield f"## Circuits through the nodes, {minutes} min, from a bag of {_megabytes(bag):.0f} MB\n"
     rows = [(minute, *(f"{size:.0f}" for size in sizes.values())) for minute, sizes in memory.items()]
-    yield from _table(["Minute", *(f"{name} (MB)" for name in next(iter(memory.values()), ()))], _some(rows))
+    yield _table(["Minute", *(f"{name} (MB)" for name in next(iter(memory.values()), ()))], _some(rows))
     counts, errors = summary["counts"], summary["errors"]
-    yield f"\n{counts['poses']} of {counts.get('images_played')} images gave a pose, to {errors['rmse_m']:.2f} m RMS."
+    yield f"{counts['poses']} of {counts.get('images_played')} images gave a pose, to {errors['rmse_m']:.2f} m RMS."
 
 
 def _bags(scratch: Path, minutes: int) -> Iterator[str]:
@@ -92,7 +93,7 @@ def _bags(scratch: Path, minutes: int) -> Iterator[str]:
                 raise PfslamError(f"cannot convert the bag to {kind}: {converted.stdout} {converted.stderr}".strip())
             rows.append((kind, f"{_megabytes(copy):.0f}", *_apart(peak_while_reading, copy)))
     yield f"## Reading a bag of {minutes} min\n"
-    yield from _table(["Format", "Size (MB)", "Readings", "Peak memory (MB)"], rows)
+    yield _table(["Format", "Size (MB)", "Readings", "Peak memory (MB)"], rows)
 
 
 def _circuits_bag(scratch: Path, minutes: int) -> Path:
@@ -120,7 +121,7 @@ def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def _growth_table(growth: Growth) -> Iterator[str]:
+def _growth_table(growth: Growth) -> str:
     heads = ["Flown (s)", "CPU a frame (ms)", "Against the fixed workload", "Memory (MB)"]
     rows = [
         (
@@ -154,9 +155,8 @@ def _some(rows: Sequence[Sequence[Any]]) -> list[Sequence[Any]]:
     return [row for number, row in enumerate(rows, 1) if number <= 10 or number % 10 == 0 or number == len(rows)]
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
-    for row in (heads, ["---"] * len(heads), *rows):
-        yield f"| {' | '.join(map(str, row))} |"
+def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return markdown([dict(zip(heads, map(str, row), strict=False)) for row in rows])
 
 
 def _megabytes(bag: Path) -> float:
