@@ -13,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.node import Node
+from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks  # their own module has been renamed
 from rclpy.signals import SignalHandlerOptions
 
 from pfslam_ros.checks.finding import Finding
@@ -45,6 +45,16 @@ class PfslamNode(Node):
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last_message = ""
         self.every(1.0, self.publish_status)
+
+    # By default each topic gets handlers that warn of an incompatible QoS. The executor gathers all of them anew for
+    # every message, which takes longer than the filter does. The other side of such a topic still warns.
+    def create_publisher(self, *arguments: Any, **options: Any) -> Any:
+        options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
+        return super().create_publisher(*arguments, **options)
+
+    def create_subscription(self, *arguments: Any, **options: Any) -> Any:
+        options.setdefault("event_callbacks", SubscriptionEventCallbacks(use_default_callbacks=False))
+        return super().create_subscription(*arguments, **options)
 
     def status(self) -> Status:
         raise NotImplementedError

@@ -204,8 +204,7 @@ def _from_cloud(cloud: PointCloud2, row: np.dtype) -> Array:
     if list(cloud.fields) != _fields(row) or cloud.is_bigendian or len(cloud.data) != cloud.width * row.itemsize:
         raise PfslamError(_UNEXPECTED)
     table = np.frombuffer(cloud.data, row)
-    for name in row.names or ():
-        _require_finite(table[name])
+    _require_finite(np.concatenate([table[name] for name in row.names or () if row[name].base.kind == "f"], axis=None))
     return table
 
 
