@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from pfslam_ros.bench.growth import memory_of
+from pfslam_ros.config import Settings
 from pfslam_ros.errors import PfslamError
 from pfslam_ros.evaluation.journal import PARTIAL_FILE
+from pfslam_ros.recordings.opening import open_recording
 
 _RATE = 2.0  # the nodes then need about one core
 _LOOK_SECONDS = 0.3
@@ -24,25 +26,25 @@ def watch_nodes(bag: Path, out: Path) -> tuple[dict[int, dict[str, float]], dict
     """Megabytes by minute of flight and by node, and the run's summary."""
     command = [sys.executable, "-m", "pfslam_ros", "replay", str(bag), "--out", str(out), "--rate", str(_RATE)]
     memory: dict[int, dict[str, float]] = {}
+    began = next(open_recording(bag, Settings()).arrivals())[0] * 1e-9
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as replay:
         try:
             while replay.poll() is None:
                 time.sleep(_LOOK_SECONDS)
-                minute = int((_seconds_flown(out / PARTIAL_FILE) + _EARLY) // 60)
-                if minute and minute not in memory:
+                minute = int((_last_stamp(out / PARTIAL_FILE) - began + _EARLY) // 60)
+                if minute > 0 and minute not in memory:
                     memory[minute] = dict(sorted(_nodes_of(replay.pid)))
         finally:
             replay.send_signal(signal.SIGINT)
-    if replay.returncode:
+    if replay.returncode or not memory:
         raise PfslamError("the nodes did not play the flight to its end; their messages above say why")
     return memory, json.loads((out / "summary.json").read_text())
 
 
-def _seconds_flown(journal: Path) -> float:
+def _last_stamp(journal: Path) -> float:
     with suppress(OSError, ValueError, IndexError), journal.open("rb") as file:
-        first = float(file.readline().split()[0])
         file.seek(max(0, journal.stat().st_size - 400))
-        return float(file.read().split(b"\n")[-2].split()[0]) - first
+        return float(file.read().split(b"\n")[-2].split()[0])
     return 0.0
 
 
