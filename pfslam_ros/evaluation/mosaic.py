@@ -41,28 +41,29 @@ def make_mosaic(world_map: Map) -> Mosaic | None:
     for place, centre, reach in zip(places, centres, reaches, strict=True):
         (left, bottom), (right, top) = (((centre + side * reach - low) / cell).astype(int) for side in (-1, 1))
         window = slice(max(bottom, 0), min(top + 1, rows)), slice(max(left, 0), min(right + 1, columns))
-        y, x = np.mgrid[window].astype(np.float32) + 0.5
-        ground = np.dstack([low[0] + cell * x, low[1] + cell * y, terrain[window]])
-        picture, cost = _draped(place, ground, cell / heights[place])
+        y, x = (cell * (axis + 0.5) for axis in np.ogrid[window])
+        offsets = low[0] - centre[0] + x, low[1] - centre[1] + y, terrain[window] - place.T_map_cam.p[2]
+        picture, cost = _draped(place, [offset.astype(np.float32) for offset in offsets], cell / heights[place])
         better, shared = cost < best[window], np.isfinite(cost + best[window])
         if shared.any():  # the exposure changes
             picture *= (grey[window][shared].mean() / (picture[shared].mean() + 1.0)) ** 0.8
-        grey[window][better], best[window][better] = picture[better], cost[better]
+        np.copyto(grey[window], picture, where=better)
+        np.copyto(best[window], cost, where=better)
     return Mosaic(grey, (low[0], low[0] + columns * cell, low[1], low[1] + rows * cell))
 
 
-def _draped(place: Place, ground: Array, radians_per_cell: float) -> tuple[Array, Array]:
-    """The place's picture at those points, and how poorly it sees each."""
+def _draped(place: Place, offsets: list[Array], radians_per_cell: float) -> tuple[Array, Array]:
+    """The place's picture at the points with those x, y and z from its camera, and how poorly it sees each."""
     camera, image = place.view.camera, place.view.grey().astype(np.float32)
     if (blur := 0.4 * radians_per_cell * camera.fx) > 0.5:
         image = cv2.GaussianBlur(image, (0, 0), min(blur, 20.0))
-    towards = (ground - place.T_map_cam.p).astype(np.float32)
-    seen = towards @ place.T_map_cam.R.astype(np.float32)
-    pixels = (seen[..., :2] / np.maximum(seen[..., 2:], 1e-6) * camera.fx + (camera.cx, camera.cy)).astype(np.float32)
-    inside = ((pixels > 1) & (pixels < (camera.width - 2, camera.height - 2))).all(axis=2) & (seen[..., 2] > 0)
-    cost = np.hypot(towards[..., 0], towards[..., 1]) + 0.1 * np.abs(towards[..., 2])
-    picture = cv2.remap(image, pixels, None, cv2.INTER_LINEAR)
-    return picture, np.where(inside, cost, np.inf)
+    (x, y, z), R_cam_map = offsets, place.T_map_cam.R.T.astype(np.float32)
+    right, down, ahead = (row[0] * x + row[1] * y + row[2] * z for row in R_cam_map)
+    zoom = float(camera.fx) / np.maximum(ahead, 1e-6)
+    u, v = right * zoom + float(camera.cx), down * zoom + float(camera.cy)
+    inside = (u > 1) & (u < camera.width - 2) & (v > 1) & (v < camera.height - 2) & (ahead > 0)
+    cost = np.sqrt(x * x + y * y) + 0.1 * np.abs(z)
+    return cv2.remap(image, u, v, cv2.INTER_LINEAR), np.where(inside, cost, np.inf)
 
 
 def _terrain(points: Array, low: Array, cell: float, shape: tuple[int, int]) -> Array:
