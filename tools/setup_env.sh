@@ -22,9 +22,14 @@ fi
 touch "$env/constraints.txt"
 echo "Installing the ROS 2 wheels and the package; this takes a few minutes."
 "$env/bin/python" -m pip install --quiet --upgrade pip
-package=(--editable .)
-[ "$2" != jazzy ] || package=("$(tools/build_wheel.sh "$env")")
-"$env/bin/python" -m pip install --quiet --no-compile --requirement "tools/$2-wheels.txt" "${package[@]}"
+if [ "$2" = jazzy ]; then
+  wheel=$(tools/build_wheel.sh "$env")
+  "$env/bin/python" -m pip install --quiet --force-reinstall --no-deps "$wheel"
+  package=(--no-compile "$wheel")
+else
+  package=(--editable .)
+fi
+"$env/bin/python" -m pip install --quiet --requirement "tools/$2-wheels.txt" "${package[@]}"
 "$env/bin/python" -c 'import tf2_msgs.msg' 2> /dev/null && exit
 
 echo "Building the /tf message."

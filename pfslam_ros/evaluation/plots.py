@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -145,5 +146,6 @@ def tidy(axes: Axes, label: str) -> Axes:
 
 def saved(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110, metadata={"Software": None} if kind == "png" else None)
+    options: dict[str, Any] = {"metadata": {"Software": None}} if kind == "png" else {}  # Matplotlib 3.6 refuses None
+    figure.savefig(buffer, format=kind, dpi=110, **options)
     return buffer.getvalue()

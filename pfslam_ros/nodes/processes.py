@@ -20,7 +20,7 @@ def local_dds_environment(profile: Path = _SHARED_MEMORY) -> dict[str, str]:
         "FASTDDS_DEFAULT_PROFILES_FILE": str(profile),
         "FASTRTPS_DEFAULT_PROFILES_FILE": str(profile),  # the name up to Jazzy
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",  # LOCALHOST would open UDP again
-        "ROS_LOCALHOST_ONLY": "0",  # and so would this
+        "ROS_LOCALHOST_ONLY": "",  # and so would this; Jazzy warns about any value
         "ROS_DOMAIN_ID": str(30 + os.getpid() % 70),
     }
 

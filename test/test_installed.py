@@ -1,0 +1,44 @@
+"""The package as a wheel installs it. `make test-wheel` runs these."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import pytest
+
+import pfslam_ros
+from support import ROOT
+
+pytestmark = pytest.mark.skipif(not os.environ.get("PFSLAM_INSTALLED"), reason="`make test-wheel` runs it")
+PACKAGE, SHARE = Path(pfslam_ros.__file__).parent, Path(sys.prefix, "share/pfslam_ros")
+
+
+def files_in(folder):
+    return {
+        file.relative_to(folder) for file in folder.rglob("*") if file.is_file() and "__pycache__" not in file.parts
+    }
+
+
+def test_the_wheel_holds_every_file_and_a_command_for_each_node():
+    assert PACKAGE.is_relative_to(sys.prefix) and files_in(PACKAGE) == files_in(ROOT / "pfslam_ros")
+    for folder in ("launch", "config", "rviz", "worlds"):
+        assert files_in(SHARE / folder) == files_in(ROOT / folder)
+    scripts = [one for one in entry_points(group="console_scripts") if one.module.startswith("pfslam_ros.")]
+    nodes = {file.stem for file in PACKAGE.glob("nodes/*_node.py")} - {"stopwatch_node"}  # only a benchmark's
+    assert {one.name for one in scripts} == nodes | {"pfslam"} and all(callable(one.load()) for one in scripts)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [("demo", ["--config", SHARE / "config/default.yaml"]), ("paper-loops", ["--preset", "homography"])],
+)
+def test_simulate_and_run_work_outside_the_checkout(scenario, options, tmp_path):
+    pfslam = Path(sys.prefix, "bin/pfslam")
+    subprocess.run([pfslam, "simulate", scenario, "--duration", "6", "--out", "flight"], cwd=tmp_path, check=True)
+    subprocess.run([pfslam, "run", "flight", "--out", "result", *options], cwd=tmp_path, check=True)
+    summary = json.loads((tmp_path / "result/summary.json").read_text())
+    assert summary["errors"]["rmse_m"] < 0.5 and summary["errors"]["coverage"] > 0.8
+    assert "data:image" in (tmp_path / "result/report.html").read_text()
