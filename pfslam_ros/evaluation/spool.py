@@ -15,7 +15,7 @@ _BLOCK_BYTES = 2**16
 class Spool:
     """With a folder, rows go to a nameless file there. While that disk is full they wait in memory."""
 
-    def __init__(self, row: np.dtype[Any], folder: Path | None = None) -> None:
+    def __init__(self, row: np.dtype, folder: Path | None = None) -> None:
         self._row, self._folder = row, folder
         self._file: IO[bytes] | None = None
         self._waiting, self._flush_at = bytearray(), _BLOCK_BYTES
