@@ -28,6 +28,7 @@ setup(
         "matplotlib",
         "numba",
         "numpy",
+        "numpy<2; python_version < '3.11'",  # there the newest GTSAM is 4.2, which crashes on NumPy 2
         "onnxruntime",
         # Later wheels work too, but make pip install NumPy 2, which breaks a ROS machine's cv_bridge.
         "opencv-python-headless<4.12",

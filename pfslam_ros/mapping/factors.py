@@ -32,10 +32,17 @@ def from_pose3(pose: gtsam.Pose3) -> Pose:
     return Pose(matrix[:3, :3], matrix[:3, 3])
 
 
+def _upper_triangular(matrices: Array) -> Array:
+    """The R of each 2x2 matrix's QR. NumPy 1.21 decomposes only one at a time."""
+    angles = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+    cos, sin = np.cos(angles), np.sin(angles)
+    return np.triu(np.stack([cos, sin, -sin, cos], axis=1).reshape(-1, 2, 2) @ matrices)
+
+
 def projections(node: int, sightings: Array) -> list[Any]:
     rays = sightings["ray"]
     on_plane, whitening = rays[:, :2] / rays[:, 2:], sightings["whitening"][:, :, :2] * rays[:, 2, None, None]
-    roots = np.linalg.qr(whitening, mode="r") if len(rays) else ()
+    roots = _upper_triangular(whitening)
     return [
         gtsam.GenericProjectionFactorCal3_S2(
             point,
