@@ -23,6 +23,7 @@ from pfslam_ros.output_files import make_directory
 from pfslam_ros.recordings.images import EncodedImage
 from pfslam_ros.recordings.opening import open_recording
 from pfslam_ros.recordings.recording import Arrival, Recording
+from pfslam_ros.threads import collect_garbage_seldom
 
 _WORKLOAD_EVERY = 10  # frames
 
@@ -54,6 +55,7 @@ def grow(path: Path, out: Path, steps: int) -> Growth:
     recording, mapper = open_recording(path, settings), make_mapper(settings)
     if mapper is None:
         raise PfslamError(NO_GTSAM)
+    collect_garbage_seldom()  # as the command does
     load_kernels()
     watch = _Watch(recording, mapper, steps)
     pipeline = play(replace(recording, stream=watch.stream), settings, mapper)
