@@ -22,7 +22,7 @@ _TRIANGULATED_FROM = 15  # keyframes
 
 @dataclass(eq=False)
 class Node:
-    number: int  # among all keyframes of the flight
+    serial: int  # among all keyframes of the flight
     keyframe: Keyframe
     nav: NavState  # in the map's frame
     T_map_cam: Pose
@@ -87,14 +87,14 @@ class FlightGraph:
         return self.nodes[-1]
 
     def remove(self, numbers: Sequence[int]) -> None:
-        """Drop the nodes at these sorted positions, but not the first, and the landmarks that only they have seen."""
+        """Drop the nodes with these sorted numbers, but not the first, and the landmarks that only they have seen."""
         gone, start = set(numbers), numbers[0] - 1
         kept = [node for number, node in enumerate(self.nodes[start:], start) if number not in gone]
         unseen = np.setdiff1d(landmarks_in(self.nodes[number] for number in numbers), landmarks_in(kept))
         self.map.positions[unseen] = np.nan
         self._free_landmarks += unseen[::-1].tolist()
         for before, node in pairwise(kept):
-            if node.number > before.number + 1:
+            if node.serial > before.serial + 1:
                 node.linked, node.T_before_imu = False, before.T_map_imu.inverse() @ node.T_map_imu
         self.nodes[start:] = kept
 

@@ -29,8 +29,8 @@ class Retirement:
         nodes = self._flight.nodes
         while self._judged < len(nodes) - _NEWEST:
             around = nodes[max(0, self._judged - _BESIDE_A_PLACE) : self._judged + _BESIDE_A_PLACE + 1]
-            number = nodes[self._judged].number
-            beside = any(node.place and abs(node.number - number) <= _BESIDE_A_PLACE for node in around)
+            serial = nodes[self._judged].serial
+            beside = any(node.place and abs(node.serial - serial) <= _BESIDE_A_PLACE for node in around)
             if not beside and nodes[self._judged].last_place:
                 self._spare.append(self._judged)
             self._judged += 1
