@@ -17,7 +17,6 @@ Flags = Annotated[Array, "boolean", 1]
 Dense2 = Annotated[Array, "float64", 2, "dense"]
 Dense3 = Annotated[Array, "float64", 3, "dense"]
 Singles2 = Annotated[Array, "float32", 2, "dense"]
-Singles3 = Annotated[Array, "float32", 3, "dense"]
 Words2 = Annotated[Array, "uint64", 2, "dense"]
 
 

@@ -8,21 +8,21 @@ one aligns the point's first view, which does not drift.
 import cv2
 import numpy as np
 
-from pfslam_ros.arrays import Array, Dense2, Dense3, Floats2, Floats3, Integers, Singles2, Singles3
+from pfslam_ros.arrays import Array, Dense2, Dense3, Floats2, Floats3, Integers, Singles2
 from pfslam_ros.compiled import inlined, kernel
-from pfslam_ros.features.sampling import centre, cut, dot, make_grid, sample, workspace
+from pfslam_ros.features import sampling
+from pfslam_ros.features.sampling import STRAIGHT, Grid
 
 TEMPLATE_RADIUS = 11
-_TEMPLATE_AREA = (2 * TEMPLATE_RADIUS + 1) ** 2
-_TEMPLATE_GRID, _FOLLOW_GRID = make_grid(TEMPLATE_RADIUS), make_grid(6)
-# The patch, its slopes for a shift and for the four entries of a warp, and a row for those seven's products.
-TEMPLATE_SHAPE = 8, _TEMPLATE_GRID.length
-_PRODUCTS = 7
+_TEMPLATE_GRID, _FOLLOW_GRID = sampling.make_grid(TEMPLATE_RADIUS), sampling.make_grid(6)
+# A template is its cut patch, then the rows of its `_statistics`.
+_CUT_SIZE = len(_TEMPLATE_GRID.wide_u)
+TEMPLATE_SIZE = _CUT_SIZE + 9 * 7
+_MEANS, _OVERLAPS = 7, 8
 # How far a patch's shape may be from the predicted one, as a standard deviation of the warp's entries.
 _SHAPE_SIGMA = 0.015
 # Smoothing makes the noise of about this many neighbouring pixels the same.
 _PIXELS_PER_SAMPLE = 10.0
-_STRAIGHT = 1.0, 0.0, 0.0, 1.0
 _SMOOTHING = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)
 
 
@@ -39,20 +39,20 @@ def follow(before: Singles2, after: Singles2, starts: Floats2, unwarps: Floats3,
 
     `unwarps` (n, 2, 2) take offsets in `after` to offsets in `before`.
     """
-    grid, work = _FOLLOW_GRID, workspace(_FOLLOW_GRID)
-    template, patch = np.empty((3, grid.length), np.float32), np.empty(grid.length, np.float32)
-    levels, by_x, by_y, correlations = template[0], template[1], template[2], np.empty(len(starts))
+    grid, work = _FOLLOW_GRID, sampling.workspace(_FOLLOW_GRID)
+    wide, patch = np.empty(len(grid.wide_u), np.float32), np.empty(grid.length, np.float32)
+    statistics, fit, correlations = np.empty((9, 7), np.float32), np.empty(3), np.empty(len(starts))
     for n in range(len(starts)):
         unwarp = unwarps[n, 0, 0], unwarps[n, 0, 1], unwarps[n, 1, 0], unwarps[n, 1, 1]
-        cut(before, starts[n, 0], starts[n, 1], unwarp, grid, work, template)
-        energy, xx, xy, yy = dot(levels, levels) + 1e-6, dot(by_x, by_x), dot(by_x, by_y), dot(by_y, by_y)
+        sampling.cut(before, starts[n, 0], starts[n, 1], unwarp, grid, work, wide)
+        _statistics(wide, grid, 3, patch, statistics)
+        xx, xy, yy = np.float64(statistics[1, 1]), np.float64(statistics[2, 1]), np.float64(statistics[2, 2])
         damping = 0.01 * (xx + yy) + 1e-6
         xx, yy = xx + damping, yy + damping
         for _ in range(8):
-            sample(after, guesses[n, 0], guesses[n, 1], _STRAIGHT, grid.u, grid.v, work, patch)
-            gain = np.sqrt(energy / (centre(patch, grid.inside) + 1e-6))
-            correlations[n] = gain * dot(patch, levels) / energy
-            pull_x, pull_y = gain * dot(patch, by_x), gain * dot(patch, by_y)
+            sampling.sample_straight(after, guesses[n, 0], guesses[n, 1], grid, work, patch)
+            _compare(patch, wide, grid, 3, statistics, fit)
+            correlations[n], pull_x, pull_y = fit[0], fit[1], fit[2]
             dx = (yy * pull_x - xy * pull_y) / (xx * yy - xy * xy)
             dy = (xx * pull_y - xy * pull_x) / (xx * yy - xy * xy)
             guesses[n, 0] -= min(max(dx, -2.0), 2.0)
@@ -64,47 +64,45 @@ def follow(before: Singles2, after: Singles2, starts: Floats2, unwarps: Floats3,
 
 @kernel
 def cut_templates(image: Singles2, pixels: Floats2) -> Array:
-    """First views, each of TEMPLATE_SHAPE."""
-    templates = np.zeros((len(pixels), TEMPLATE_SHAPE[0], TEMPLATE_SHAPE[1]), np.float32)
-    work = workspace(_TEMPLATE_GRID)
+    """First views (n, TEMPLATE_SIZE)."""
+    templates, grid = np.zeros((len(pixels), TEMPLATE_SIZE), np.float32), _TEMPLATE_GRID
+    work, spare = sampling.workspace(grid), np.empty(grid.length, np.float32)
     for n in range(len(pixels)):
-        template = templates[n]
-        cut(image, pixels[n, 0], pixels[n, 1], _STRAIGHT, _TEMPLATE_GRID, work, template[:_PRODUCTS])
-        for i in range(7):
-            for j in range(i + 1):
-                template[_PRODUCTS, 7 * i + j] = dot(template[i], template[j])
+        wide, statistics = templates[n][:_CUT_SIZE], templates[n][_CUT_SIZE:].reshape(9, 7)
+        sampling.cut(image, pixels[n, 0], pixels[n, 1], STRAIGHT, grid, work, wide)
+        _statistics(wide, grid, 7, spare, statistics)
     return templates
 
 
 @kernel
-def align(image: Singles2, templates: Singles3, slots: Integers, pixels: Dense2, warps: Dense3) -> tuple[Array, Array]:
+def align(image: Singles2, templates: Singles2, slots: Integers, pixels: Dense2, warps: Dense3) -> tuple[Array, Array]:
     """Refine `pixels` and `warps` in place until each template fits the image (inverse compositional).
 
     Return the correlations, and the covariances (n, 2, 2) of the position in the template's coordinates.
     """
     correlations, covariances = np.empty(len(pixels)), np.empty((len(pixels), 2, 2))
-    grid, work = _TEMPLATE_GRID, workspace(_TEMPLATE_GRID)
+    grid, work = _TEMPLATE_GRID, sampling.workspace(_TEMPLATE_GRID)
     patch, inverse = np.empty(grid.length, np.float32), np.empty((6, 6))
-    pull, step, moved = np.empty(6), np.empty(6), np.empty(6)
+    fit, pull, step, moved = np.empty(7), np.empty(6), np.empty(6), np.empty(6)
     for n in range(len(pixels)):
-        template, warp = templates[slots[n]], warps[n]
-        energy, stiffness = template[_PRODUCTS, 0] + 1e-6, 0.0
+        wide, statistics = templates[slots[n]][:_CUT_SIZE], templates[slots[n]][_CUT_SIZE:].reshape(9, 7)
+        warp, variance, stiffness = warps[n], (statistics[0, 0] + 1e-6) / (2 * TEMPLATE_RADIUS + 1) ** 2, 0.0
         moved[:] = 0.0
         for iteration in range(12):
             entries = warp[0, 0], warp[0, 1], warp[1, 0], warp[1, 1]
-            sample(image, pixels[n, 0], pixels[n, 1], entries, grid.u, grid.v, work, patch)
-            gain = np.sqrt(energy / (centre(patch, grid.inside) + 1e-6))
-            correlations[n] = gain * dot(patch, template[0]) / energy
-            noise = 2 * max(1 - correlations[n], 1e-4) * energy / _TEMPLATE_AREA * _PIXELS_PER_SAMPLE
+            sampling.sample(image, pixels[n, 0], pixels[n, 1], entries, grid.u, grid.v, work, patch)
+            _compare(patch, wide, grid, 7, statistics, fit)
+            correlations[n] = fit[0]
+            noise = 2 * max(1 - correlations[n], 1e-4) * variance * _PIXELS_PER_SAMPLE
             if iteration < 2:  # the first step removes most of the misfit that is not noise
                 stiffness = noise / _SHAPE_SIGMA**2
                 for i in range(6):
                     for j in range(i + 1):
-                        inverse[i, j] = inverse[j, i] = template[_PRODUCTS, 7 * (i + 1) + j + 1]
+                        inverse[i, j] = inverse[j, i] = statistics[i + 1, j + 1]
                     inverse[i, i] += 1e-3 if i < 2 else stiffness
                 _invert(inverse)
             for i in range(6):
-                pull[i] = gain * dot(patch, template[i + 1]) - (0.0 if i < 2 else stiffness * moved[i])
+                pull[i] = fit[i + 1] - (0.0 if i < 2 else stiffness * moved[i])
             for i in range(6):
                 step[i] = 0.0
                 for j in range(6):
@@ -119,6 +117,36 @@ def align(image: Singles2, templates: Singles3, slots: Integers, pixels: Dense2,
             if iteration and step[0] ** 2 + step[1] ** 2 < 1e-4:
                 break
     return correlations, covariances
+
+
+@inlined
+def _statistics(wide: Array, grid: Grid, count: int, spare: Array, out: Array) -> None:
+    """Of the first `count` of a patch's basis, with the slopes made blind to gain and offset.
+
+    Fill the lower triangle of `out` with their products. Its last rows say what is taken from each to that end: its
+    mean, and its overlap with the patch.
+    """
+    area = (2 * grid.radius + 1) ** 2
+    for i in range(count):
+        sampling.basis(wide, grid, i, spare)
+        total, _, products = sampling.moments(spare, wide, grid)
+        out[_MEANS, i] = total / area + spare[grid.radius * (grid.stride + 1)]
+        out[i, 0] = with_patch = products[0] - out[_MEANS, 0] * total
+        out[_OVERLAPS, i] = with_patch / (out[0, 0] + 1e-6)
+        for j in range(1, i + 1):
+            out[i, j] = products[j] - out[_MEANS, j] * total - out[_OVERLAPS, j] * with_patch
+
+
+@inlined
+def _compare(patch: Array, wide: Array, grid: Grid, count: int, statistics: Array, fit: Array) -> None:
+    """Fill `fit` with the correlation, then the patch's products with the slopes, at the template's gain."""
+    total, squares, products = sampling.moments(patch, wide, grid)
+    energy = statistics[0, 0] + 1e-6
+    gain = np.sqrt(energy / (max(squares - total**2 / (2 * grid.radius + 1) ** 2, 0.0) + 1e-6))
+    with_template = products[0] - statistics[_MEANS, 0] * total
+    fit[0] = gain * with_template / energy
+    for i in range(1, count):
+        fit[i] = gain * (products[i] - statistics[_MEANS, i] * total - statistics[_OVERLAPS, i] * with_template)
 
 
 @inlined

@@ -1,6 +1,6 @@
 """Cutting warped patches from an image, inside kernels.
 
-A patch is one flat row, with a gap of two after each line. Its slopes are then differences of shifted rows, and
+A patch is one flat row, with a short gap after each line. Its slopes are then differences of shifted rows, and
 every loop is long, plain and in single precision, so that it vectorises.
 """
 
@@ -13,10 +13,12 @@ from pfslam_ros.arrays import Array
 from pfslam_ros.compiled import inlined
 
 Warp = tuple[float, float, float, float]  # a 2x2 matrix, row by row
+STRAIGHT = 1.0, 0.0, 0.0, 1.0
 Workspace = tuple[Array, Array, Array]
 
 
 class Grid(NamedTuple):
+    radius: int
     stride: int
     length: int
     u: Array  # offsets from the centre
@@ -27,17 +29,20 @@ class Grid(NamedTuple):
 
 
 def make_grid(radius: int) -> Grid:
-    stride = 2 * radius + 3
-    length = -(-(stride - 2) * stride // 32) * 32
-    wide_v, wide_u = (np.array(np.divmod(np.arange(length + 2 * stride + 2), stride)) - radius - 1).astype(np.float32)
+    side = 2 * radius + 1
+    stride = 16 if side + 2 <= 16 else side + 2
+    length = -(-side * stride // 16) * 16
+    wide_v, wide_u = np.divmod(np.arange(-(-(length + 2 * stride + 2) // 16) * 16), stride)
+    wide_u, wide_v = ((offsets - radius - 1).astype(np.float32) for offsets in (wide_u, wide_v))
     u, v = wide_u[stride + 1 :][:length].copy(), wide_v[stride + 1 :][:length].copy()
-    return Grid(stride, length, u, v, (np.maximum(abs(u), abs(v)) <= radius).astype(np.float32), wide_u, wide_v)
+    inside = (np.maximum(abs(u), abs(v)) <= radius).astype(np.float32)
+    return Grid(radius, stride, length, u, v, inside, wide_u, wide_v)
 
 
 @inlined
 def workspace(grid: Grid) -> Workspace:
     size = len(grid.wide_u)
-    return np.empty(size, np.uint32), np.empty((3, size), np.float32), np.empty((2, size), np.uint64)
+    return np.empty(size, np.uint32), np.empty((2, size), np.float32), np.empty((2, size), np.uint64)
 
 
 @inlined
@@ -65,41 +70,54 @@ def sample(image: Array, x: float, y: float, warp: Warp, us: Array, vs: Array, w
 
 
 @inlined
-def dot(a: Array, b: Array) -> float:
-    total = np.float32(0.0)
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return float(total)
+def sample_straight(image: Array, x: float, y: float, grid: Grid, work: Workspace, out: Array) -> None:
+    """Without a warp all pixels share their weights, and each line lies in one piece."""
+    left, top, lines = np.floor(x) - grid.radius, np.floor(y) - grid.radius, grid.length // grid.stride
+    if not (0 <= left < image.shape[1] - grid.stride and 0 <= top < image.shape[0] - lines):
+        sample(image, x, y, STRAIGHT, grid.u, grid.v, work, out)
+        return
+    right, down = np.float32(x - np.floor(x)), np.float32(y - np.floor(y))
+    for line in range(lines):
+        above, below = image[int(top) + line, int(left) :], image[int(top) + line + 1, int(left) :]
+        values = out[line * grid.stride :]
+        for k in range(grid.stride):
+            upper, lower = above[k] + right * (above[k + 1] - above[k]), below[k] + right * (below[k + 1] - below[k])
+            values[k] = upper + down * (lower - upper)
 
 
 @inlined
-def centre(patch: Array, inside: Array) -> float:
-    """Take the mean from a patch and clear its gaps. Return the sum of its squares."""
-    mean = np.float32(dot(patch, inside) / dot(inside, inside))
-    for k in range(len(patch)):
-        patch[k] = (patch[k] - mean) * inside[k]
-    return dot(patch, patch)
-
-
-@inlined
-def cut(image: Array, x: float, y: float, warp: Warp, grid: Grid, work: Workspace, out: Array) -> None:
-    """Fill the rows of `out` with a patch and its two or six slopes, each made blind to gain and offset."""
-    wide, half = work[1][2], np.float32(0.5)
+def cut(image: Array, x: float, y: float, warp: Warp, grid: Grid, work: Workspace, wide: Array) -> None:
+    """A patch with a rim for its slopes, less its middle pixel, so that sums over it keep their precision."""
     sample(image, x, y, warp, grid.wide_u, grid.wide_v, work, wide)
+    middle = wide[(grid.radius + 1) * (grid.stride + 1)]
+    for k in range(len(wide)):
+        wide[k] -= middle
+
+
+@inlined
+def basis(wide: Array, grid: Grid, index: int, out: Array) -> None:
+    """Of a cut patch: itself, its slopes in x and y, then those for the four entries of a warp."""
+    above, line, below, half = wide[1:], wide[grid.stride :], wide[2 * grid.stride + 1 :], np.float32(0.5)
+    ahead, behind = (line[2:], line) if index in (1, 3, 4) else (below, above)
+    for k in range(grid.length):
+        out[k] = half * (ahead[k] - behind[k]) if index else line[k + 1]
+    if index > 2:
+        offsets = grid.u if index % 2 else grid.v
+        for k in range(grid.length):
+            out[k] *= offsets[k]
+
+
+@inlined
+def moments(values: Array, wide: Array, grid: Grid) -> tuple[float, float, tuple[float, ...]]:
+    """Of the values less their middle one: the sum, that of the squares, and the products with the seven `basis`."""
     above, line, below = wide[1:], wide[grid.stride :], wide[2 * grid.stride + 1 :]
-    patch, by_x, by_y = out[0], out[1], out[2]
-    for k in range(len(patch)):
-        patch[k], by_x[k] = line[k + 1], half * (line[k + 2] - line[k])
-    for k in range(len(patch)):
-        by_y[k] = half * (below[k] - above[k])
-    for row in range(3, len(out)):
-        values, slope, offset = out[row], out[(row - 1) // 2], grid.u if row % 2 else grid.v
-        for k in range(len(values)):
-            values[k] = slope[k] * offset[k]
-    energy = centre(patch, grid.inside) + 1e-6
-    for row in range(1, len(out)):
-        values = out[row]
-        centre(values, grid.inside)
-        overlap = np.float32(dot(values, patch) / energy)
-        for k in range(len(values)):
-            values[k] -= overlap * patch[k]
+    middle = values[grid.radius * (grid.stride + 1)]
+    total = squares = level = x = y = xu = xv = yu = yv = np.float32(0.0)
+    for k in range(grid.length):
+        value = (values[k] - middle) * grid.inside[k]
+        by_x, by_y = value * (line[k + 2] - line[k]), value * (below[k] - above[k])
+        total, squares, level = total + value, squares + value * value, level + value * line[k + 1]
+        x, xu, xv = x + by_x, xu + by_x * grid.u[k], xv + by_x * grid.v[k]
+        y, yu, yv = y + by_y, yu + by_y * grid.u[k], yv + by_y * grid.v[k]
+    products = np.float64(level), 0.5 * x, 0.5 * y, 0.5 * xu, 0.5 * xv, 0.5 * yu, 0.5 * yv
+    return np.float64(total), np.float64(squares), products

@@ -50,7 +50,7 @@ class Templates:
 
     def __init__(self, camera: Camera, capacity: int) -> None:
         self._camera = camera
-        self._patches = np.zeros((capacity, *patches.TEMPLATE_SHAPE), np.float32)
+        self._patches = np.zeros((capacity, patches.TEMPLATE_SIZE), np.float32)
 
     def free_slots(self, *holders: Array) -> Array:
         free = np.ones(len(self._patches), bool)
