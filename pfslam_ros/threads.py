@@ -1,5 +1,6 @@
 """Keeping the libraries' threads and the garbage collector from wasting time."""
 
+import atexit
 import gc
 import os
 
@@ -13,3 +14,4 @@ def use_one_thread() -> None:
 def collect_garbage_seldom() -> None:
     """Imports make a few hundred thousand objects that last, and the collector would go through them many times."""
     gc.set_threshold(30_000)
+    atexit.register(gc.freeze)

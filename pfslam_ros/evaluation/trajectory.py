@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
@@ -52,8 +53,10 @@ class Trajectory:
         for number, line in enumerate(read_text(path, limits.TABLE_BYTES).split("\n"), start=1):
             if cells := line.partition("#")[0].split():
                 try:
-                    stamps_ns.append(np.int64(int(Decimal(cells[0]) * 10**9)))
-                    rows.append(np.asarray_chkfinite(cells[1:], float).reshape(7))
+                    stamps_ns.append(int(Decimal(cells[0]) * 10**9))
+                    rows.append(list(map(float, cells[1:])))
+                    if len(rows[-1]) != 7 or not math.isfinite(sum(rows[-1])) or abs(stamps_ns[-1]) >= 2**63:
+                        raise ValueError
                 except (ArithmeticError, ValueError):
                     raise PfslamError(f"{path}, line {number}: expected 't x y z qx qy qz qw'") from None
         order, table = np.argsort(stamps_ns, kind="stable"), np.reshape(rows, (-1, 7))

@@ -9,6 +9,7 @@ from pfslam_ros.features.frame import ORB_BYTES
 
 _RADIUS = 15
 _BORDER = 24
+_SIDE = 2 * _BORDER
 _MOST_DIFFERING_BITS = 50
 _RATIO, _VECTOR_RATIO = 0.75, 0.7
 _LENIENT = 70, 0.92  # for views from far apart, whose pairs a geometric test will sift
@@ -22,6 +23,11 @@ def describe(image: Array, pixels: Array) -> tuple[Array, Array]:
         return np.zeros((0, 32), np.uint8), np.zeros(0)
     padded = cv2.copyMakeBorder(cv2.convertScaleAbs(image), *[_BORDER] * 4, cv2.BORDER_REFLECT)
     columns, rows = (np.rint(pixels).astype(int) + _BORDER).T
+    if len(pixels) * _SIDE**2 < padded.size:  # OpenCV smooths all that it is given, so it gets only their surroundings
+        padded = np.hstack(
+            [padded[y - _BORDER :, x - _BORDER :][:_SIDE, :_SIDE] for x, y in zip(columns, rows, strict=True)]
+        )
+        columns, rows = _SIDE * np.arange(len(pixels)) + _BORDER, np.full(len(pixels), _BORDER)
     # OpenCV orients only the points that it has detected itself.
     discs = np.lib.stride_tricks.sliding_window_view(padded, _DISC_X.shape)[rows - _RADIUS, columns - _RADIUS]
     angles = np.angle(discs.reshape(len(pixels), -1) @ _DISC_WEIGHTS)

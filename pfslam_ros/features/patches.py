@@ -5,7 +5,6 @@ tracks drift when the image turns. Here a coarse search follows a warped patch f
 one aligns the point's first view, which does not drift.
 """
 
-import cv2
 import numpy as np
 
 from pfslam_ros.arrays import Array, Dense2, Dense3, Floats2, Floats3, Integers, Singles2
@@ -23,14 +22,6 @@ _MEANS, _OVERLAPS = 7, 8
 _SHAPE_SIGMA = 0.015
 # Smoothing makes the noise of about this many neighbouring pixels the same.
 _PIXELS_PER_SAMPLE = 10.0
-_SMOOTHING = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)
-
-
-def build_pyramid(image: Array, levels: int) -> list[Array]:
-    pyramid = [cv2.sepFilter2D(image, cv2.CV_32F, _SMOOTHING, _SMOOTHING)]
-    while len(pyramid) < levels:
-        pyramid.append(cv2.pyrDown(pyramid[-1]))
-    return pyramid
 
 
 @kernel

@@ -32,7 +32,7 @@ class FeatureStage:
         self._least_interval_ns = _JITTER * 1e9 / settings.frame_rate if settings.frame_rate else 0.0
         self._last_stamp_ns: int | None = None
         self._camera, self._no_points = camera, np.zeros(0, feature_row(descriptor_bytes(settings.detector)))
-        self._last_sample: Array = np.zeros(0)
+        self._last_sample = b""
         self.frames = self.frozen = self._changes = 0
 
     @property
@@ -57,8 +57,8 @@ class FeatureStage:
 
     def _is_frozen(self, image: Array) -> bool:
         """No real camera gives the same image twice. One that has done nothing else is a simulated one at rest."""
-        last, self._last_sample = self._last_sample, image[::3, ::3].copy()
-        repeated = np.array_equal(last, self._last_sample) and bool(np.ptp(last))
+        last, self._last_sample = self._last_sample, image[::3].tobytes()
+        repeated = last == self._last_sample and bool(np.ptp(image[::3]))
         self._changes += not repeated
         self.frozen += repeated and self._changes > 1
         return repeated and self._changes > 1

@@ -7,6 +7,7 @@ from pfslam_ros.features import descriptors, image_motion, matrices, patches, tr
 from pfslam_ros.features.corners import find_corners
 from pfslam_ros.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.features.mask import Mask
+from pfslam_ros.features.pyramid import build_pyramid
 from pfslam_ros.features.selection import Selector, flock_spacing
 from pfslam_ros.features.working_size import working_camera, working_image
 from pfslam_ros.geometry.camera import Camera
@@ -43,7 +44,7 @@ class Tracker:
 
     def track(self, stamp_ns: int, image: Array) -> FeatureFrame:
         """The points of a grey 8-bit image. Those on the airframe are left out but followed, to keep new ones off."""
-        pyramid = patches.build_pyramid(working_image(image, self._full_camera, self._camera), _PYRAMID_LEVELS)
+        pyramid = build_pyramid(working_image(image, self._full_camera, self._camera), _PYRAMID_LEVELS)
         if len(self._tracks):
             self._advance_tracks(pyramid)
         remembered = np.abs(stamp_ns - self._lost["seen_ns"]) < _REMEMBER_LOST_NS

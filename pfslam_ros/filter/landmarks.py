@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfslam_ros.arrays import Array
+from pfslam_ros.arrays import Array, Floats1, Floats2
+from pfslam_ros.compiled import inlined, kernel
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import frames_along
+from pfslam_ros.geometry.small import Vector, added, dot, row
 
 LANDMARK = np.dtype(
     [
@@ -48,16 +50,29 @@ def choose_points(candidates: Array, taken_rays: Array, wanted: int) -> Array:
     """Up to `wanted` of the candidates (FEATURE rows): precise ones, far from the landmarks and each other."""
     if len(candidates) <= wanted:
         return candidates
-    rays = candidates["ray"]
     merit = np.linalg.norm(candidates["whitening"], axis=(1, 2)) ** 0.5
-    room = np.linalg.norm(rays[:, None] - taken_rays, axis=2).min(axis=1, initial=1.0)
-    chosen: list[int] = []
-    for _ in range(wanted):
-        best = int(np.argmax(room * merit))
-        chosen.append(best)
-        room = np.minimum(room, np.linalg.norm(rays - rays[best], axis=1))
-        room[best] = -1.0
-    return candidates[chosen]
+    return candidates.take(_far_apart(candidates["ray"], merit, taken_rays, wanted))
+
+
+@kernel
+def _far_apart(rays: Floats2, merit: Floats1, taken_rays: Floats2, wanted: int) -> Array:
+    room, chosen = np.ones(len(rays)), np.empty(max(wanted, 0), np.int64)
+    for k in range(len(taken_rays)):
+        _crowd(room, rays, row(taken_rays, k))
+    for k in range(wanted):
+        best = 0
+        for n in range(len(rays)):
+            best = n if room[n] * merit[n] > room[best] * merit[best] else best
+        _crowd(room, rays, row(rays, best))
+        chosen[k], room[best] = best, -1.0
+    return chosen
+
+
+@inlined
+def _crowd(room: Array, rays: Array, taken: Vector) -> None:
+    for n in range(len(rays)):
+        apart = added(row(rays, n), -1.0, taken)
+        room[n] = min(room[n], np.sqrt(dot(apart, apart)))
 
 
 def latest_of_each(points: Array) -> Array:

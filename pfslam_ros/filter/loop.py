@@ -52,7 +52,7 @@ class ParticleLoop:
 
     @property
     def best(self) -> int:
-        return int(np.argmax(self.weights))
+        return int(self.weights.argmax())
 
     def step(self, motion: Motion, points: Array) -> Step:
         before = self.particles.pose(self.best)

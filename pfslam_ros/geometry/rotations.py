@@ -5,6 +5,7 @@ SciPy's Rotation does the same, and the tests compare with it, but one call cost
 
 import math
 
+import cv2
 import numpy as np
 
 from pfslam_ros.arrays import Array, Floats2
@@ -73,8 +74,8 @@ def heading_part(R: Array) -> Array:
 
 def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
     """The R for which R @ from is nearest to `to`, over the rows of both."""
-    left, _, right = np.linalg.svd(to_vectors.T @ from_vectors)
-    return left * [1, 1, np.linalg.det(left @ right)] @ right
+    _, left, right = cv2.SVDecomp(to_vectors.T @ from_vectors)  # NumPy's takes five times as long at this size
+    return left * (1.0, 1.0, cv2.determinant(left @ right)) @ right
 
 
 def rotate(R: Array, vectors: Array) -> Array:

@@ -34,11 +34,9 @@ def measure_shaking(stamps_ns: Array, readings: Array, with_white_noise: bool) -
         readings[_REACH + 1 : -_REACH] - (sums[2 * _REACH + 1 :] - sums[: -2 * _REACH - 1]) / (2 * _REACH + 1)
     ).std(axis=0)
     sigmas = np.repeat([np.sqrt(np.mean(part**2)) for part in (sigmas[:3], sigmas[3:])], 3)
-    at_limit = (np.abs(readings) == np.abs(readings).max(axis=0)) & (np.abs(readings) > _LEAST_CLIP)
-    clipped = float(at_limit[:, (at_limit.sum(axis=0) > 2) & (at_limit.mean(axis=0) < 0.9)].any(axis=1).mean())
+    clipped = _clipped_share(np.abs(readings))
     step = quantile(np.diff(stamps_ns)) * 1e-9
-    means = np.array([part.mean(axis=0) for part in np.array_split(readings, _PARTS)])
-    still = (sigmas < _STILL_SAMPLES).all() and (means.std(axis=0) < _STILL_MEANS).all()
+    still = (sigmas < _STILL_SAMPLES).all() and (_spread_of_means(readings) < _STILL_MEANS).all()
     shaken = _AS_NOISE * sigmas * (1 + _CLIPPED_FACTOR * clipped)
     return Shaking(
         sigmas,
@@ -46,6 +44,17 @@ def measure_shaking(stamps_ns: Array, readings: Array, with_white_noise: bool) -
         clipped,
         bool(still),
     )
+
+
+def _spread_of_means(readings: Array) -> Array:
+    return np.std([part.mean(axis=0) for part in np.array_split(readings, _PARTS)], axis=0)
+
+
+def _clipped_share(sizes: Array) -> float:
+    if not (high := sizes > _LEAST_CLIP).any():
+        return 0.0
+    at_limit = high & (sizes == sizes.max(axis=0))
+    return float(at_limit[:, (at_limit.sum(axis=0) > 2) & (at_limit.mean(axis=0) < 0.9)].any(axis=1).mean())
 
 
 def _white_sigmas(readings: Array) -> Array:

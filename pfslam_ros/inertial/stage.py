@@ -85,19 +85,19 @@ class InertialStage:
         self._heights: deque[tuple[int, float]] = deque(maxlen=_MOST_WAITING)
         self._ranges: deque[tuple[int, RangeSample]] = deque(maxlen=_MOST_WAITING)
         self._cut: deque[Motion] = deque()
+        self._turned: Array = np.zeros(3)
+        self._gyro: Array = np.zeros(3)
         self._newest_ns = self._shaken_ns = self._compared_ns = 0
 
     def _remember(self, sample: ImuSample) -> None:
         if sample.stamp_ns <= self._newest_ns:  # a recording plays again
             self._forget()
-        turned = np.zeros(3)
         if self._newest_ns:
-            step = (self._readings.values[-1][:3] + sample.gyro) * ((sample.stamp_ns - self._newest_ns) * 0.5e-9)
-            turned = self._gyro_turns.values[-1] + step
-        self._newest_ns = sample.stamp_ns
-        self._gyro_turns.add(sample.stamp_ns, turned)
+            self._turned = self._turned + (self._gyro + sample.gyro) * ((sample.stamp_ns - self._newest_ns) * 0.5e-9)
+        self._newest_ns, self._gyro = sample.stamp_ns, sample.gyro
+        self._gyro_turns.add(sample.stamp_ns, self._turned)
         self._readings.add(sample.stamp_ns, sample.reading)
-        if sample.stamp_ns - self._shaken_ns >= _SHAKING_PERIOD_NS or not self.shaking.sigmas.any():
+        if sample.stamp_ns - self._shaken_ns >= _SHAKING_PERIOD_NS or not self.shaking.sigmas[3]:
             self._shaken_ns = sample.stamp_ns
             self.shaking = measure_shaking(
                 *self._readings.since(sample.stamp_ns - _SHAKING_WINDOW_NS), not self._noise_is_stated

@@ -7,6 +7,7 @@ import numpy as np
 
 from pfslam_ros.arrays import Array
 from pfslam_ros.features import patches, tracks
+from pfslam_ros.features.pyramid import build_pyramid
 from pfslam_ros.features.views import View
 from pfslam_ros.geometry.camera import Camera
 from pfslam_ros.mapping.appearance import carried
@@ -53,8 +54,9 @@ def match_patches(old: View, rays: Array, image: Array, camera: Camera, homograp
         homography = camera.matrix @ np.linalg.inv(full.matrix) @ homography
     starts = carried(homography, old_pixels)
     tried = np.flatnonzero(seen & tracks.inside(camera, starts))
-    starts, pyramid = starts[tried], _pyramid(image)
-    warped = _pyramid(cv2.warpPerspective(source, homography, image.shape[::-1], borderMode=cv2.BORDER_REPLICATE))
+    starts, pyramid = starts[tried], build_pyramid(image, _LEVELS)
+    source = cv2.warpPerspective(source, homography, image.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
+    warped = build_pyramid(source, _LEVELS)
 
     pixels, straight = starts.copy(), np.tile(np.eye(2), (len(starts), 1, 1))
     for level in range(_LEVELS - 1, 0, -1):
@@ -94,10 +96,3 @@ def is_distinct(matches: Matches, which: Array) -> bool:
         if distinct == _DISTINCT_NEEDED or repeated > _MOST_REPEATED:
             break
     return distinct == _DISTINCT_NEEDED
-
-
-def _pyramid(image: Array) -> list[Array]:
-    pyramid = [cv2.GaussianBlur(image.astype(np.float32), (5, 5), 0.8)]
-    while len(pyramid) < _LEVELS:
-        pyramid.append(cv2.pyrDown(pyramid[-1]))
-    return pyramid
