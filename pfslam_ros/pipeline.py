@@ -4,6 +4,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from pfslam_ros.arrays import Array
@@ -13,6 +15,7 @@ from pfslam_ros.evaluation.flight_log import FlightLog
 from pfslam_ros.features.drawing import draw_tracks
 from pfslam_ros.features.frame import FeatureFrame
 from pfslam_ros.features.stage import FeatureStage
+from pfslam_ros.features.views import View
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.keyframes import Keyframe
 from pfslam_ros.filter.stage import FilterStage, FrameResult
@@ -22,11 +25,23 @@ from pfslam_ros.inertial.samples import Sample
 from pfslam_ros.inertial.stage import InertialStage
 from pfslam_ros.mapping.stage import MapperStage
 from pfslam_ros.recordings.images import BadImageError, EncodedImage
-from pfslam_ros.recordings.recording import Recording
+from pfslam_ros.recordings.recording import Arrival, Recording
 
 if TYPE_CHECKING:
     from pfslam_ros.objects.for_filter import FilterObjects
     from pfslam_ros.objects.playback import RecordedSilhouettes
+    from pfslam_ros.objects.silhouette import SilhouetteFrame
+
+_READINGS_AHEAD = 300
+
+
+@dataclass(frozen=True)
+class TrackedImage:
+    """Empty for an image that is skipped or damaged."""
+
+    frame: FeatureFrame | None = None
+    view: View | None = None
+    silhouettes: "SilhouetteFrame | None" = None
 
 
 def _objects_for(recording: Recording, settings: Settings) -> tuple["FilterObjects", "RecordedSilhouettes"]:
@@ -59,40 +74,55 @@ class Pipeline:
         self._run = self.filter.runs
         self._last_frame: FeatureFrame | None = None
 
-    def add(self, reading: Sample | EncodedImage | FeatureFrame) -> None:
+    def add(self, reading: Sample | EncodedImage | TrackedImage | FeatureFrame) -> None:
         if isinstance(reading, EncodedImage):
-            self.add_image(reading)
+            self.add_tracked(self.track(reading))
+        elif isinstance(reading, TrackedImage):
+            self.add_tracked(reading)
         elif isinstance(reading, FeatureFrame):
             self.add_features(reading)
         else:
             self.add_imu(reading)
+
+    def tracking_ahead(self, arrivals: Iterator[Arrival]) -> Iterator[tuple[int, Sample | TrackedImage]]:
+        """Tracking needs nothing from the filter. Each runs a tenth faster when it has the CPU's caches for a while."""
+        tracked = ((ns, self.track(one) if isinstance(one, EncodedImage) else one) for ns, one in arrivals)
+        while batch := list(islice(tracked, _READINGS_AHEAD)):
+            yield from batch
 
     def add_imu(self, sample: Sample) -> None:
         with self._timing("imu_s"):
             motions = self.inertial.add_sample(sample)
         self._filter(motions)
 
-    def add_image(self, image: EncodedImage) -> None:
+    def track(self, image: EncodedImage) -> TrackedImage:
         self.images += 1
         if not self.features.wants(image.stamp_ns):
-            return
+            return TrackedImage()
         with self._timing("features_s"):
             try:
                 grey = image.grey()
             except BadImageError as error:
                 self.images_damaged, self.last_damage = self.images_damaged + 1, str(error)
-                return
+                return TrackedImage()
             frame = self.features.track(image.stamp_ns, grey)
-            if self.mapper and (view := self.features.views.view_of(frame, grey)):
-                self.filter.map.add_view(view)
+            view = self.features.views.view_of(frame, grey) if self.mapper else None
         if self.tracked_image is None and self.images >= self._picture_at:
             self.tracked_image = draw_tracks(grey, frame, self._last_frame)
         self._last_frame = frame
         self._image_watch.add(grey, frame)
-        if self.objects and self.silhouettes:
-            with self._timing("segmentation_s"):
-                self.objects.add(self.silhouettes.of(image))
-        self.add_features(frame)
+        if not self.silhouettes:
+            return TrackedImage(frame, view)
+        with self._timing("segmentation_s"):
+            return TrackedImage(frame, view, self.silhouettes.of(image))
+
+    def add_tracked(self, image: TrackedImage) -> None:
+        if image.view:
+            self.filter.map.add_view(image.view)
+        if self.objects and image.silhouettes:
+            self.objects.add(image.silhouettes)
+        if image.frame:
+            self.add_features(image.frame)
 
     def add_features(self, frame: FeatureFrame) -> None:
         with self._timing("imu_s"):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,9 @@ import numpy as np
 import pytest
 
 import pfslam_ros
+from pfslam_ros.errors import plain_interruptions
 from pfslam_ros.features.matrices import inverses
+from pfslam_ros.inertial.preintegration import preintegrate
 
 PROGRAM = """
 import numpy as np
@@ -54,3 +57,19 @@ def test_a_kernel_takes_any_layout_and_refuses_another_type_rather_than_compile(
         assert np.allclose(inverses(given), np.linalg.inv(given))
     with pytest.raises(TypeError):
         inverses(matrices.astype(np.float32))
+
+
+def test_ctrl_c_in_any_part_of_a_kernels_call_is_an_interruption():
+    samples = np.arange(3), np.ones((3, 6)), np.ones(6), np.ones(6)
+    preintegrate(*samples)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(100):
+            with pytest.raises(KeyboardInterrupt), plain_interruptions():
+                signal.setitimer(signal.ITIMER_REAL, 0.001)
+                for _ in range(10**6):
+                    preintegrate(*samples)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    with pytest.raises(SystemError), plain_interruptions():
+        raise SystemError from ValueError()

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from pfslam_ros.cli.arguments import build_parser
-from pfslam_ros.errors import PfslamError
+from pfslam_ros.errors import PfslamError, plain_interruptions
 from pfslam_ros.threads import collect_garbage_seldom, use_one_thread
 
 
@@ -15,7 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from pfslam_ros.cli import commands
 
-        return getattr(commands, arguments.command)(arguments) or 0
+        with plain_interruptions():
+            return getattr(commands, arguments.command)(arguments) or 0
     except PfslamError as error:
         print("pfslam:", *str(error).splitlines(), file=sys.stderr)
         return 1

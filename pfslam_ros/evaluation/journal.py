@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 
-from pfslam_ros.errors import PfslamError, one_line
+from pfslam_ros.errors import PfslamError, one_line, plain_interruptions
 from pfslam_ros.evaluation.trajectory import tum_line
 from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.geometry.rotations import to_quaternion
@@ -56,7 +56,7 @@ class Journal:
 def journal_in(folder: Path) -> Iterator[Journal]:
     journal = Journal(folder)
     try:
-        with closing(journal):
+        with closing(journal), plain_interruptions():
             yield journal
     except (PfslamError, KeyboardInterrupt) as error:
         raise type(error)(f"{error}{journal.keep()}") from None

@@ -6,9 +6,11 @@ import numpy as np
 from pfslam_ros.arrays import Array, Floats2, Floats3
 from pfslam_ros.compiled import kernel
 from pfslam_ros.geometry.camera import Camera
-from pfslam_ros.geometry.small import dot, row, turned_back
+from pfslam_ros.geometry.small import dot, eliminate, row, store, times, turned, turned_back
 
 _FEWEST_POINTS = 8
+_TOLERANCE = 4.0  # pixels
+_CLEAR_MAJORITY = 0.8  # where this share fits a plain estimate, RANSAC has nothing to add
 _SEARCH_SIZE = 96
 _SEARCH_DEGREES = range(-48, 49, 4)
 
@@ -39,11 +41,39 @@ def fit(camera: Camera, rays_before: Array, rays_after: Array) -> Array | None:
     if ahead.sum() < _FEWEST_POINTS:
         return None
     before, after = (rays[:, :2] / rays[:, 2:] for rays in (rays_before[ahead], rays_after[ahead]))
-    homography, _ = cv2.findHomography(before, after, cv2.RANSAC, 4 / camera.fx, maxIters=200)
+    homography, agreeing = _fit_to_most(before, after, _TOLERANCE / camera.fx)
+    if agreeing < _CLEAR_MAJORITY * len(before):
+        homography, _ = cv2.findHomography(before, after, cv2.RANSAC, _TOLERANCE / camera.fx, maxIters=200)
     if homography is None or not np.isfinite(homography).all():
         return None
     largest, _, least = cv2.SVDecomp(homography)[0].ravel()
     return homography if largest < 3 * least and cv2.determinant(homography) > 0 else None
+
+
+@kernel
+def _fit_to_most(before: Floats2, after: Floats2, tolerance: float) -> tuple[Array, int]:
+    """Linear least squares on all pairs, and again on those within the tolerance. Also how many are."""
+    homography, normal, terms, agreeing = np.ones((3, 3)), np.empty((8, 9)), np.empty(9), np.ones(len(before), np.bool_)
+    for _ in range(3):
+        normal[:] = 0.0
+        for n in range(len(before)):
+            x, y = before[n, 0], before[n, 1]
+            for axis in range(2 * agreeing[n]):
+                store(terms, 3 * axis, (x, y, 1.0))
+                store(terms, 3 - 3 * axis, (0.0, 0.0, 0.0))
+                store(terms, 6, times(after[n, axis], (-x, -y, 1.0)))
+                for i in range(8):
+                    for j in range(9):
+                        normal[i, j] += terms[i] * terms[j]
+        eliminate(normal)
+        for k in range(8):
+            homography[k // 3, k % 3] = normal[k, 8]
+        count = 0
+        for n in range(len(before)):
+            x, y, z = turned(homography, (before[n, 0], before[n, 1], 1.0))
+            agreeing[n] = (x / z - after[n, 0]) ** 2 + (y / z - after[n, 1]) ** 2 < tolerance**2
+            count += agreeing[n]
+    return homography, count
 
 
 def search(camera: Camera, before: Array, after: Array) -> Array | None:

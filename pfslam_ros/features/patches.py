@@ -11,6 +11,7 @@ from pfslam_ros.arrays import Array, Dense2, Dense3, Floats2, Floats3, Integers,
 from pfslam_ros.compiled import inlined, kernel
 from pfslam_ros.features import sampling
 from pfslam_ros.features.sampling import STRAIGHT, Grid
+from pfslam_ros.geometry.small import eliminate
 
 TEMPLATE_RADIUS = 11
 _TEMPLATE_GRID, _FOLLOW_GRID = sampling.make_grid(TEMPLATE_RADIUS), sampling.make_grid(6)
@@ -32,8 +33,10 @@ def follow(before: Singles2, after: Singles2, starts: Floats2, unwarps: Floats3,
     """
     grid, work = _FOLLOW_GRID, sampling.workspace(_FOLLOW_GRID)
     wide, patch = np.empty(len(grid.wide_u), np.float32), np.empty(grid.length, np.float32)
-    statistics, fit, correlations = np.empty((9, 7), np.float32), np.empty(3), np.empty(len(starts))
+    statistics, fit, correlations = np.empty((9, 7), np.float32), np.empty(3), np.zeros(len(starts))
     for n in range(len(starts)):
+        if not _within(after, guesses[n], 0):
+            continue
         unwarp = unwarps[n, 0, 0], unwarps[n, 0, 1], unwarps[n, 1, 0], unwarps[n, 1, 1]
         sampling.cut(before, starts[n, 0], starts[n, 1], unwarp, grid, work, wide)
         _statistics(wide, grid, 3, patch, statistics)
@@ -71,11 +74,13 @@ def align(image: Singles2, templates: Singles2, slots: Integers, pixels: Dense2,
 
     Return the correlations, and the covariances (n, 2, 2) of the position in the template's coordinates.
     """
-    correlations, covariances = np.empty(len(pixels)), np.empty((len(pixels), 2, 2))
+    correlations, covariances = np.zeros(len(pixels)), np.zeros((len(pixels), 2, 2))
     grid, work = _TEMPLATE_GRID, sampling.workspace(_TEMPLATE_GRID)
     patch, inverse = np.empty(grid.length, np.float32), np.empty((6, 6))
     fit, pull, step, moved = np.empty(7), np.empty(6), np.empty(6), np.empty(6)
     for n in range(len(pixels)):
+        if not _within(image, pixels[n], TEMPLATE_RADIUS - 1):
+            continue
         wide, statistics = templates[slots[n]][:_CUT_SIZE], templates[slots[n]][_CUT_SIZE:].reshape(9, 7)
         warp, variance, stiffness = warps[n], (statistics[0, 0] + 1e-6) / (2 * TEMPLATE_RADIUS + 1) ** 2, 0.0
         moved[:] = 0.0
@@ -91,7 +96,7 @@ def align(image: Singles2, templates: Singles2, slots: Integers, pixels: Dense2,
                     for j in range(i + 1):
                         inverse[i, j] = inverse[j, i] = statistics[i + 1, j + 1]
                     inverse[i, i] += 1e-3 if i < 2 else stiffness
-                _invert(inverse)
+                eliminate(inverse)
             for i in range(6):
                 pull[i] = fit[i + 1] - (0.0 if i < 2 else stiffness * moved[i])
             for i in range(6):
@@ -111,11 +116,17 @@ def align(image: Singles2, templates: Singles2, slots: Integers, pixels: Dense2,
 
 
 @inlined
+def _within(image: Array, pixel: Array, margin: int) -> bool:
+    """A point that has left the image would take the most iterations of all. Its correlation is zero."""
+    return margin <= pixel[0] < image.shape[1] - margin and margin <= pixel[1] < image.shape[0] - margin
+
+
+@inlined
 def _statistics(wide: Array, grid: Grid, count: int, spare: Array, out: Array) -> None:
     """Of the first `count` of a patch's basis, with the slopes made blind to gain and offset.
 
-    Fill the lower triangle of `out` with their products. Its last rows say what is taken from each to that end: its
-    mean, and its overlap with the patch.
+    `out` gets the patch's energy at 0, 0 and the slopes' products in the lower triangle from 1, 1 on. Its last rows
+    say what is taken from each to blind it: its mean, and its overlap with the patch.
     """
     area = (2 * grid.radius + 1) ** 2
     for i in range(count):
@@ -138,19 +149,3 @@ def _compare(patch: Array, wide: Array, grid: Grid, count: int, statistics: Arra
     fit[0] = gain * with_template / energy
     for i in range(1, count):
         fit[i] = gain * (products[i] - statistics[_MEANS, i] * total - statistics[_OVERLAPS, i] * with_template)
-
-
-@inlined
-def _invert(matrix: Array) -> None:
-    """Invert a positive definite 6x6 matrix in place."""
-    for k in range(6):
-        pivot = 1.0 / matrix[k, k]
-        matrix[k, k] = 1.0
-        for j in range(6):
-            matrix[k, j] *= pivot
-        for i in range(6):
-            if i != k:
-                factor = matrix[i, k]
-                matrix[i, k] = 0.0
-                for j in range(6):
-                    matrix[i, j] -= factor * matrix[k, j]

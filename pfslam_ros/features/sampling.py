@@ -4,7 +4,7 @@ A patch is one flat row, with a short gap after each line. Its slopes are then d
 every loop is long, plain and in single precision, so that it vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -108,7 +108,7 @@ def basis(wide: Array, grid: Grid, index: int, out: Array) -> None:
 
 
 @inlined
-def moments(values: Array, wide: Array, grid: Grid) -> tuple[float, float, tuple[float, ...]]:
+def moments(values: Array, wide: Array, grid: Grid) -> tuple[float, float, tuple[Any, ...]]:
     """Of the values less their middle one: the sum, that of the squares, and the products with the seven `basis`."""
     above, line, below = wide[1:], wide[grid.stride :], wide[2 * grid.stride + 1 :]
     middle = values[grid.radius * (grid.stride + 1)]

@@ -112,3 +112,17 @@ def set_column(matrix: Array, first_row: int, column: int, v: Vector) -> None:
 @inlined
 def column(matrix: Array, first_row: int, index: int) -> Vector:
     return matrix[first_row, index], matrix[first_row + 1, index], matrix[first_row + 2, index]
+
+
+@inlined
+def eliminate(matrix: Array) -> None:
+    """[A B] becomes [inverse(A), inverse(A) B], where A is positive definite."""
+    for k in range(len(matrix)):
+        pivot, matrix[k, k] = 1.0 / matrix[k, k], 1.0
+        for j in range(matrix.shape[1]):
+            matrix[k, j] *= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(matrix.shape[1]):
+                    matrix[i, j] -= factor * matrix[k, j]
