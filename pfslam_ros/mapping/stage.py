@@ -18,13 +18,12 @@ from pfslam_ros.mapping.map_file import load_map
 from pfslam_ros.mapping.places import CLOSURE, Map, Place
 from pfslam_ros.mapping.recognition import Query, Revisit
 from pfslam_ros.mapping.retirement import Retirement
+from pfslam_ros.mapping.schedule import Schedule
 from pfslam_ros.mapping.search import RevisitSearch
 
 NO_GTSAM = "GTSAM is missing, so there is no mapper: no loop closure, refinement or saved map. `pip install gtsam`."
 
 _BEND_SHARE = 0.02  # of the distance to the scene
-# Refining costs as much as the graph is large, so it is done each time that has grown by a factor.
-_FIRST_REFINEMENT, _REFINE_GROWTH = 16, 1.6
 
 
 class MapperStage:
@@ -42,7 +41,7 @@ class MapperStage:
         self._search = RevisitSearch(self.map, self._confirmation, saved_only=not self._extend)
         self.placed = saved is None  # whether the flight is in the map's frame
         self._T_map_world = Pose.identity()
-        self._refine_at, self._refined_to_ns, self._failed_refinements = _FIRST_REFINEMENT, 0, 0
+        self._schedule, self._failed_refinements = Schedule(self.flight), 0
 
     def afresh(self) -> "MapperStage":
         """For a new run of the filter."""
@@ -67,12 +66,12 @@ class MapperStage:
         return fixes
 
     def refine_if_due(self) -> list[Fix]:
-        """Keyframes that add nothing to the map are refined one last time, and then leave the graph."""
-        nodes, fixes = self.flight.nodes, []
-        # Without a new revisit it would do no better than the filter, which has seen every frame.
-        if len(nodes) >= self._refine_at and self._confirmation.last_ns > self._refined_to_ns:
-            self._refine_at, self._refined_to_ns = int(_REFINE_GROWTH * len(nodes)), nodes[-1].keyframe.stamp_ns
+        """The filter is told only after a new revisit. Without one, it knows its pose as well, from every frame."""
+        fixes = []
+        if self._schedule.is_due_for_closure(self._confirmation.last_ns):
             fixes = self._run_refinement(LIVE)
+        elif self._schedule.is_due_for_landmarks():
+            self._run_refinement(LIVE)
         if spare := self._retirement.due():
             self._run_refinement(LIVE, first=spare[0])
             self._retirement.retire(spare)

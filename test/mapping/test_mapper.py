@@ -10,6 +10,7 @@ from pfslam_ros.evaluation.flight_log import posed, trajectory_of
 from pfslam_ros.evaluation.mapped import Mapped
 from pfslam_ros.evaluation.metrics import compare
 from pfslam_ros.evaluation.mosaic import make_mosaic
+from pfslam_ros.geometry.rotations import exp
 from pfslam_ros.inertial.samples import ImuSample
 from pfslam_ros.mapping.map_file import load_map, save_map
 from pfslam_ros.mapping.stage import MapperStage
@@ -29,11 +30,19 @@ SECOND_FLIGHTS = {
 }
 
 
+class KeepingKeyframes(MapperStage):
+    keyframes = ()
+
+    def add_keyframe(self, keyframe):
+        self.keyframes += (keyframe,)
+        return super().add_keyframe(keyframe)
+
+
 @pytest.fixture(scope="module")
 def circuit():
     recording, truth = simulate(CIRCUIT, seed=1, photo=PICTURE)
     recording = kept(recording)
-    return recording, truth, fly(recording, mapper=MapperStage())
+    return recording, truth, fly(recording, mapper=KeepingKeyframes())
 
 
 @pytest.fixture
@@ -60,6 +69,16 @@ def test_the_loop_closes_and_every_frame_is_refined(circuit):
     assert mapped.refined.stamps_ns.tolist() == live.stamps_ns.tolist()
     assert compare(mapped.refined, truth).figures()["max_m"] < 0.1
     assert compare(mapped.refined, truth).figures()["rmse_m"] < 0.5 * score(pipeline, truth)["rmse_m"]
+
+
+def test_poses_too_rough_to_triangulate_from_are_refined_so_that_the_loop_still_closes(circuit):
+    keyframes, rng, mapper = circuit[2].mapper.keyframes, np.random.default_rng(0), MapperStage()
+    for number, keyframe in enumerate(keyframes):
+        nav = keyframe.estimate.nav
+        rough = replace(nav, R_world_imu=exp(rng.normal(0, 0.009 * (number < 30), 3)) @ nav.R_world_imu)
+        mapper.add_keyframe(replace(keyframe, estimate=replace(keyframe.estimate, nav=rough)))
+        mapper.refine_if_due()
+    assert len(mapper.closures()) >= 0.8 * len(circuit[2].mapper.closures()) > 5
 
 
 def test_odometry_is_the_same_without_the_mapper(circuit):
