@@ -27,11 +27,11 @@ class JointObjectParticles(JointParticles):
     def __init__(self, feed: ObjectFeed, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.tracker = feed.tracker = ObjectTracker(feed.search, self)
-        self._feed, self._leader = feed, 0
+        self._feed, self._leader, self._over_blank_ground = feed, 0, False
 
     @property
     def scale_sigma(self) -> float:
-        return SCALE_SIGMA if self.scale_known and not len(self._table) else super().scale_sigma
+        return SCALE_SIGMA if self.scale_known and self._over_blank_ground else super().scale_sigma
 
     def propose(self, motion: Motion) -> None:
         self._feed.turn_to(motion[-1].shot.image_ns)  # a start may be going through old frames
@@ -53,6 +53,7 @@ class JointObjectParticles(JointParticles):
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         evidence = super().update(points, outliers | self._on_objects(points), weights)
         log_likelihoods = evidence.log_likelihoods.copy()
+        self._over_blank_ground = evidence.offered < MATCHES_AN_OBJECT  # landmarks of noise may linger in the table
         self._leader = int(np.argmax(np.log(np.maximum(weights, 1e-300))[evidence.parents] + log_likelihoods))
         observations = self.tracker.observe(self._stamp_ns, self._feed.silhouettes)
         usable = [seen for seen in observations if seen.usable]
@@ -61,8 +62,8 @@ class JointObjectParticles(JointParticles):
             for k, particle in enumerate(self._particles):
                 self._particles[k], gain = anchored.measured(particle, anchor, seen.fit, self._T_imu_cam, R_cam_view)
                 log_likelihoods[k] += gain
-            if seen.landmark.sightings >= _SIGHTINGS_FOR_SCALE and evidence.offered < MATCHES_AN_OBJECT:
-                self._settled_for_ns = SETTLE_NS  # over blank ground there is no other scale to wait for
+            if seen.landmark.sightings >= _SIGHTINGS_FOR_SCALE and self._over_blank_ground:
+                self._settled_for_ns = SETTLE_NS  # there is no other scale to wait for
         if observations:
             iou = (usable or observations)[0].inspection.iou
             self._feed.findings.count(self._stamp_ns, observations, len(self._feed.silhouettes), iou)
