@@ -6,13 +6,14 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
+from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks  # their own module has been renamed
 from rclpy.signals import SignalHandlerOptions
 
@@ -38,6 +39,8 @@ def judged(findings: list[Finding], all_is_well: str, counters: Mapping[str, Any
 
 
 class PfslamNode(Node):
+    takes_many_small_messages = False
+
     def __init__(self, name: str) -> None:
         super().__init__(name, namespace="pfslam")
         self.finished = False
@@ -121,6 +124,18 @@ class PfslamNode(Node):
         return self.declare_parameter(name, default, descriptor).value
 
 
+def _executor_for(node: PfslamNode) -> Executor:
+    """The events executor, from Jazzy on, costs far less a message. It queues an event even for one that is dropped,
+    so in a node that may stay behind its input the timers would starve.
+    """
+    if node.takes_many_small_messages:
+        with suppress(ImportError):
+            from rclpy.experimental import EventsExecutor
+
+            return EventsExecutor()
+    return SingleThreadedExecutor()
+
+
 def run_node(make_node: Callable[[], PfslamNode]) -> None:
     """Spin until a signal comes or the node has finished. A known error is one line and exit status 1."""
     # Signals only set a flag. Under `ros2 launch` Ctrl-C arrives twice, and must not cut a file short.
@@ -129,7 +144,8 @@ def run_node(make_node: Callable[[], PfslamNode]) -> None:
         signal.signal(number, lambda received, _: signals.append(received))
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        node, executor = make_node(), SingleThreadedExecutor()
+        node = make_node()
+        executor = _executor_for(node)
         executor.add_node(node)
         gc.freeze()  # or a full collection would stall the node for longer than a frame
         while not signals and not node.finished:

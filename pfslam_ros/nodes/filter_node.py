@@ -36,6 +36,8 @@ _Decoded = TypeVar("_Decoded")
 
 
 class FilterNode(PfslamNode):
+    takes_many_small_messages = True
+
     def __init__(self) -> None:
         super().__init__("filter")
         self._settings = with_calibrated_offset(self.declare_settings())

@@ -27,6 +27,8 @@ _IMU_QUEUE, _AID_QUEUE = 2000, 100
 
 
 class ImuNode(PfslamNode):
+    takes_many_small_messages = True
+
     def __init__(self) -> None:
         super().__init__("imu")
         settings = self.declare_settings()
