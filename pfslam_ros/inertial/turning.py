@@ -19,6 +19,7 @@ _OFFSET_STEP = 0.01
 _SMOOTHED, _NOTABLE_JITTER = 11, 0.002  # frames, seconds
 _FEWEST_INDEPENDENT = 8
 _LEAST_EXPLAINED = 0.65  # of the variance along the best axis
+_MOST_GAIN = 1.5  # of the images' turning over the gyro's
 _LEAST_OFFSET_SIGMA = 0.015  # drag and the flight's own acceleration shift the best fit about this much
 
 
@@ -79,7 +80,20 @@ def _compared(t: Array, turns: Array, felt_t: Array, felt: Array, offsets: Array
     if len(first) < _FEWEST_INDEPENDENT * lag / 2:
         return Agreement()
     seen, shifted = _changes(t, t, turns, np.zeros(1), first, lag)[0], _changes(t, felt_t, felt, offsets, first, lag)
-    return _best_offset(offsets, seen, shifted, len(first) / (2 * lag))
+    best, sigma = _best_offset(offsets, seen, shifted, lag)
+    if _shows_flight(seen, shifted[best]):
+        # A take-off would otherwise outweigh all that follows it in the window.
+        turning = (seen**2).sum(axis=1) < _MOST_GAIN**2 * (shifted**2).sum(axis=2).max(axis=0)
+        best, sigma = _best_offset(offsets, seen[turning], shifted[:, turning], lag)
+        sigma *= not _shows_flight(seen[turning], shifted[best, turning])
+    return Agreement(np.array([offsets[best], sigma]) if sigma else np.zeros(2), seen, shifted[best])
+
+
+def _shows_flight(seen: Array, felt: Array) -> bool:
+    """Near the ground, acceleration moves the image more than turning does. It follows the tilt, and so fits the
+    gyro well at a false offset.
+    """
+    return bool((seen**2).sum() >= _MOST_GAIN**2 * (felt**2).sum())
 
 
 @kernel
@@ -103,9 +117,12 @@ def _changes(t: Floats1, turns_t: Floats1, turns: Floats2, offsets: Floats1, fir
     return changes
 
 
-def _best_offset(offsets: Array, seen: Array, shifted: Array, independent: float) -> Agreement:
-    """Any linear map from the gyro to the camera is allowed, so a wrong mounting or unit does no harm here."""
-    transposed = shifted.transpose(0, 2, 1)
+def _best_offset(offsets: Array, seen: Array, shifted: Array, lag: int) -> tuple[int, float]:
+    """Its index, and its sigma or zero if it is not clear.
+
+    Any linear map from the gyro to the camera is allowed, so a wrong mounting or unit does no harm here.
+    """
+    transposed, independent = shifted.transpose(0, 2, 1), len(seen) / (2 * lag)
     shared, squares = transposed @ seen, (seen**2).sum(axis=0)
     explained = (shared * np.linalg.solve(transposed @ shifted + 1e-12 * np.eye(3), shared)).sum(axis=1)
     unexplained = np.maximum(squares - explained, 0.0) / (squares + 1e-15) + 1e-4
@@ -115,4 +132,4 @@ def _best_offset(offsets: Array, seen: Array, shifted: Array, independent: float
     weights = np.exp((costs[best] - costs) / 2)
     sigma = np.hypot(np.sqrt(weights @ (offsets - offsets[best]) ** 2 / weights.sum()), _LEAST_OFFSET_SIGMA)
     clear = unexplained[best].min() < 1 - _LEAST_EXPLAINED and sigma < 0.04 and 0 < best < len(offsets) - 1
-    return Agreement(np.array([offsets[best], sigma]) if clear else np.zeros(2), seen, shifted[best])
+    return best, float(sigma) if clear else 0.0
