@@ -59,6 +59,8 @@ def grow(path: Path, out: Path, steps: int) -> Growth:
     load_kernels()
     watch = _Watch(recording, mapper, steps)
     pipeline = play(replace(recording, stream=watch.stream), settings, mapper)
+    if pipeline.mapper is not mapper:
+        raise PfslamError("the run began again with another time offset, so its steps cannot be told apart")
     pipeline.finish()
     make_directory(out)
     facts = RunFacts({"name": str(path)}, pipeline.counts(), mapped=Mapped.of(mapper))

@@ -110,7 +110,7 @@ class FilterStage:
     @property
     def trusted_time_offset(self) -> float:
         """The last one that the gyro or a tracking filter was sure of."""
-        return self._starter.timing.offset
+        return self._starter.timing_keeper.timing.offset
 
     @property
     def time_offset(self) -> float:
@@ -162,7 +162,8 @@ class FilterStage:
         self._recent = tuple(piece for piece in self._recent + motion if piece.end_ns > since_ns)
 
     def _check_timing(self, motion: Motion) -> None:
-        if self._starter.corrects_timing(motion[-1].shot, self.time_offset) and self._loop:
+        last, keeper = motion[-1], self._starter.timing_keeper
+        if keeper.is_corrected_by(last.shot, last.end_ns, self.time_offset, self.health.has_pose) and self._loop:
             self._give_up()
 
     def _take_in_frame(self, motion: Motion, points: Array) -> Array:
@@ -223,7 +224,8 @@ class FilterStage:
 
     def _with_pose(self, result: FrameResult, step: Step, particles: Particles) -> FrameResult:
         self._memory = LastKnownPose(step.estimate)
-        self._starter.keep_timing(step)
+        if step.scale_known:  # until then the time offset makes up for a wrong scale
+            self._starter.timing_keeper.keep(step.estimate)
         estimate = self.map.in_map(step.estimate)
         if estimate and self._objects:
             self._objects.place(self.map.placement.T_map_world)

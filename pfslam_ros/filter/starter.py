@@ -11,20 +11,18 @@ from pfslam_ros.filter.estimate import Estimate
 from pfslam_ros.filter.independent.particles import IndependentParticles
 from pfslam_ros.filter.joint.particle import JointParticle
 from pfslam_ros.filter.joint.particles import JointParticles
-from pfslam_ros.filter.joint.start import Timing, first_particles, mean_force, second_particle
+from pfslam_ros.filter.joint.start import first_particles, mean_force, second_particle
 from pfslam_ros.filter.known_objects import KnownObjects
 from pfslam_ros.filter.loop import ParticleLoop, Step
-from pfslam_ros.filter.navigation import NAV_SIZE, TIME_OFFSET, NavState
+from pfslam_ros.filter.navigation import NAV_SIZE, NavState
 from pfslam_ros.filter.particles import Particles
+from pfslam_ros.filter.timing import Timing, TimingKeeper
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import level
 from pfslam_ros.inertial.integrator import Motion
-from pfslam_ros.inertial.shot import Shot
 
 _LEVELLING_NS = 200_000_000
-_OFFSET_SIGMA = 0.02  # seconds
 _MOST_REPEATED_FRAMES = 150
-_OFFSET_DISPUTE = 3.5  # standard deviations
 _FEWEST_POINTS = 12
 _DETECTOR_PATIENCE_NS = 300_000_000
 _INDOOR_DISTANCE = 3.0  # metres; a wheeled robot's first guess at its scene
@@ -43,18 +41,19 @@ class Starter:
         objects: KnownObjects | None,
     ) -> None:
         """`earlier` gives the last pose before a loss, carried on to the present."""
-        self._earlier, self._last_found = earlier, np.inf
+        self._earlier = earlier
         self._frames: deque[tuple[Motion, Array, Estimate | None]] = deque(maxlen=_MOST_REPEATED_FRAMES)
         self._objects = objects
         self._settings, self._T_imu_cam, self._rng = settings, T_imu_cam, rng
         self._joint_settings = settings if settings.particle_kind == "joint" else Settings()
         self.start_was_told = self._start_is_known = from_the_beginning and settings.start_height > 0
         self._may_start_again = self._will_hand_over = False
-        self.timing = Timing(settings.time_offset, _OFFSET_SIGMA, settings.readout_time)
+        self.timing_keeper = TimingKeeper(Timing(settings.time_offset, settings.readout_time))
 
     def first(self, recent: Motion, points: Array) -> Particles | None:
         """Particles at the end of the recent motion, or None if it is too early."""
         newest, settings, earlier = recent[-1], self._settings, self._earlier()
+        timing = self.timing_keeper.timing
         self._frames.clear()
         recent = tuple(piece for piece in recent if piece.end_ns > newest.end_ns - _LEVELLING_NS)
         if newest.wheels or (self._start_is_known and settings.particle_kind == "independent"):
@@ -70,7 +69,7 @@ class Starter:
         if not (by_points or distance):
             return None
         if distance and self._objects and settings.particle_kind == "objects":
-            (prior,) = first_particles(recent, 1, distance, earlier, self.timing)
+            (prior,) = first_particles(recent, 1, distance, earlier, timing)
             start = Estimate(newest.end_ns, prior.state.nav, prior.covariance)
             return self._objects.own_particles(start, settings.particles, self._T_imu_cam, self._rng)
         self._will_hand_over = settings.particle_kind == "independent"
@@ -79,7 +78,7 @@ class Starter:
         if distance:  # blank ground: the object is the scene
             height, self._may_start_again = distance, False
         self._start_is_known = False
-        return self._joint(first_particles(recent, count, height, earlier, self.timing), newest.end_ns)
+        return self._joint(first_particles(recent, count, height, earlier, timing), newest.end_ns)
 
     def second(self, step: Step, motion: Motion, points: Array, started: bool) -> tuple[ParticleLoop, Step] | None:
         """A start in motion is made twice: once it has found the scale, its frames are gone through again."""
@@ -92,29 +91,13 @@ class Starter:
             return None
         self._may_start_again = False
         (first_motion, first_points, earlier), *rest = self._frames
-        since, timing = (
-            sum((frame[0] for frame in rest), ()),
-            Timing(step.estimate.nav.time_offset, _OFFSET_SIGMA, self.timing.readout),
-        )
+        since = sum((frame[0] for frame in rest), ())
+        timing = Timing(step.estimate.nav.time_offset, self.timing_keeper.timing.readout)
         particle = second_particle(step, since, first_motion[-1].shot, earlier, timing)
         loop = self.loop_of(self._joint([particle], first_motion[-1].end_ns), first_points)
         for motion, points, _ in rest:
             step = loop.step(motion, points)
         return loop, step
-
-    def keep_timing(self, step: Step) -> None:
-        """For the next start."""
-        offset_sigma = np.sqrt(step.estimate.covariance[TIME_OFFSET, TIME_OFFSET])
-        if 0 < offset_sigma < _OFFSET_SIGMA / 4 and step.estimate.nav.shot.image_ns:
-            self.timing = Timing(step.estimate.nav.time_offset, _OFFSET_SIGMA, self.timing.readout)
-
-    def corrects_timing(self, shot: Shot, held_offset: float) -> bool:
-        """Whether the gyro has shown the time offset to be beyond the filter's reach. The next start then uses it."""
-        found, sigma = shot.found_offset
-        if not sigma or abs(found - held_offset) < _OFFSET_DISPUTE * sigma or abs(found - self._last_found) < 2 * sigma:
-            return False
-        self.timing, self._last_found = Timing(found, max(sigma, _OFFSET_SIGMA), self.timing.readout), found
-        return True
 
     def loop_of(self, particles: Particles, points: Array) -> ParticleLoop:
         return ParticleLoop(particles, self._T_imu_cam, self._rng, points, self._settings.outlier_removal)

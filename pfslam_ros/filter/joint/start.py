@@ -1,6 +1,6 @@
 """The first particles: level from the accelerometer, spread over the distance to the scene."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -25,6 +25,7 @@ from pfslam_ros.filter.navigation import (
     at_new_image,
     retreat,
 )
+from pfslam_ros.filter.timing import Timing
 from pfslam_ros.geometry.rotations import level, log, unit
 from pfslam_ros.inertial.integrator import Motion
 from pfslam_ros.inertial.samples import GRAVITY_WORLD
@@ -38,15 +39,6 @@ _READOUT_SIGMA = 0.012  # seconds
 _TILT_SIGMA = 0.15  # radians; the vehicle may be accelerating
 _LEAST_BANK, _LEAST_TURN_RATE, _BANK_DIRECTIONS = 0.25, 0.12, 5
 _BANKED_DEPTH = 25.0  # metres; a vehicle that banks steeply has room
-
-
-@dataclass(frozen=True)
-class Timing:
-    """What is believed of the camera's timing at a start, in seconds."""
-
-    offset: float
-    offset_sigma: float
-    readout: float
 
 
 def _speed_sigma(scene_depth: float) -> float:
