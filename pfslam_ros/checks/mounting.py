@@ -25,7 +25,7 @@ def mounting_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: boo
         return [GYRO_IN_DEGREES]
     R_given, R_best = np.eye(3) if has_gimbal else T_imu_cam.R, best_rotation(felt, seen)
     given_fit, best_fit = _fit(seen, felt, R_given), _fit(seen, felt, R_best)
-    far = np.linalg.norm(log(R_best.T @ R_given)) > _LARGEST_REFINED_ERROR
+    far = _differ_beyond_flight(seen, felt, R_given, R_best)
     if _least_gain(seen, felt, R_given) > _LEAST_GAIN and not (far and best_fit > max(_CLOSE_FIT, given_fit + 0.05)):
         return []
     if has_gimbal:
@@ -63,6 +63,15 @@ def missing_mounting(seen: Array, felt: Array) -> list[Finding]:
         "The camera does not turn enough with the IMU to estimate it. Record while rocking the vehicle about two axes."
     )
     return [*findings, Finding("extrinsic", text, fix, fatal=True)]
+
+
+def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Array) -> bool:
+    """A fast turn swings the ground's flow, which looks like a tilted camera. But flight does not rotate the image
+    about its centre, so a tilt counts only if it explains that rotation better too.
+    """
+    error_cam = log(R_best.T @ R_given)
+    given_miss, best_miss = (np.linalg.norm(seen[:, 2] - felt @ R[:, 2]) for R in (R_given, R_best))
+    return bool((np.linalg.norm(error_cam) if best_miss < given_miss else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
 
 
 def _is_telling(felt: Array) -> bool:
