@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pfslam_ros.geometry.rotations import log
+from pfslam_ros.geometry.rotations import exp, log
 from pfslam_ros.inertial.preintegration import preintegrate
 from support import numerical_jacobian
 
@@ -45,7 +45,7 @@ def test_motion_bias_correction_and_covariance_agree_with_gtsam(seed):
 
     # GTSAM's rotation error is that of the rotation vector; ours multiplies from the left.
     to_ours = np.eye(9)
-    to_ours[:3, :3] = gtsam.Rot3.ExpmapDerivative(-log(ours.R_start_end))
+    to_ours[:3, :3] = numerical_jacobian(lambda d: log(exp(log(ours.R_start_end) + d) @ ours.R_start_end.T), 3)
     expected = to_ours @ theirs.preintMeasCov() @ to_ours.T
     sigmas = np.sqrt(expected.diagonal())
     assert np.abs((ours.covariance - expected) / np.outer(sigmas, sigmas)).max() < 2e-3
