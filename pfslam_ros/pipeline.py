@@ -139,8 +139,6 @@ class Pipeline:
         self._map(self.filter.map.close())
         self.log.add_landmarks(self.filter.landmarks())
         if self.mapper:
-            if self.objects:
-                self.mapper.objects = self.objects.findings.objects
             with self._timing("final_pass_s"):
                 self.mapper.finish()
 
@@ -177,6 +175,8 @@ class Pipeline:
     def _map(self, keyframes: list[Keyframe]) -> None:
         if self.mapper is None:
             return
+        if self.objects:
+            self.mapper.objects = self.objects.findings.objects
         for keyframe in keyframes:
             with self._timing("mapper_s"):
                 fixes = self.mapper.add_keyframe(keyframe) + self.mapper.refine_if_due()

@@ -121,8 +121,8 @@ def inertial(node: int, motion: JoinedMotion) -> list[Any]:
     ]
 
 
-def across_a_break(node: int, before: Keyframe, after: Keyframe, T_before_after: Pose | None) -> list[Any]:
-    """Where the IMU's motion is missing, an earlier refinement or else the filter stands in, with the drift."""
+def known_step(node: int, before: Keyframe, after: Keyframe, T_before_after: Pose | None) -> list[Any]:
+    """The step as an earlier refinement or else the filter has it, good to the drift."""
     position, heading = np.sqrt(np.abs(after.wander - before.wander)) + 0.01
     T_before_after = T_before_after or before.estimate.T_world_imu.inverse() @ after.estimate.T_world_imu
     noise = noiseModel.Diagonal.Sigmas(np.repeat([heading, position], 3))

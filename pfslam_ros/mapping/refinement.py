@@ -22,11 +22,14 @@ _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image
 _HELD_LANDMARK_SIGMA = 0.002  # as a share of its distance
 
 
-def refine(flight: FlightGraph, effort: Effort, first: int = 0) -> bool:
-    """Adjust the nodes from `first` on and their landmarks in place. False, with nothing changed, where that fails."""
+def refine(flight: FlightGraph, effort: Effort, first: int = 0, follow_filter: bool = False) -> bool:
+    """Adjust the nodes from `first` on and their landmarks in place. False, with nothing changed, where that fails.
+
+    `follow_filter` keeps them near the filter's steps, for when it has measured what the graph lacks.
+    """
     graph, values, nodes = gtsam.NonlinearFactorGraph(), gtsam.Values(), flight.nodes[first:]
     try:
-        _add_motion(nodes, graph, values)
+        _add_motion(nodes, follow_filter, graph, values)
         if not (tied := _add_landmarks(flight, first, effort, graph, values)):
             graph.add(factors.gauge(0, nodes[0].T_map_imu))
         result = minimised(graph, values, effort.iterations)
@@ -54,7 +57,9 @@ def _turn_back(nodes: list[Node], solved: Array) -> Pose:
     return Pose(R, solved[0] - R @ solved[0])
 
 
-def _add_motion(nodes: list[Node], graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> None:
+def _add_motion(
+    nodes: list[Node], follow_filter: bool, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
+) -> None:
     values.insert(factors.RIG_KEY, factors.rig_of(nodes[-1].keyframe))
     graph.add(factors.rig_prior(factors.rig_of(nodes[-1].keyframe)))
     for number, node in enumerate(nodes):
@@ -63,12 +68,12 @@ def _add_motion(nodes: list[Node], graph: gtsam.NonlinearFactorGraph, values: gt
         values.insert(V(number), node.nav.v_world)
         values.insert(B(number), node.nav.bias)
         terms = [factors.mounting(number, node.keyframe)]
-        if node.linked and number:
+        if linked := node.linked and number:
             terms += factors.inertial(number, node.motion)
         else:
             terms += factors.chain_start(number, node.nav.v_world)
-            if number:
-                terms += factors.across_a_break(number, nodes[number - 1].keyframe, node.keyframe, node.T_before_imu)
+        if number and (follow_filter or not linked):
+            terms += factors.known_step(number, nodes[number - 1].keyframe, node.keyframe, node.T_before_imu)
         for term in terms:
             graph.add(term)
 

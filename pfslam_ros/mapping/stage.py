@@ -129,7 +129,7 @@ class MapperStage:
         self.placed, self._T_map_world = True, fix.T_map_world
 
     def _run_refinement(self, effort: Effort, first: int = 0) -> list[Fix]:
-        if not self._refine(self.flight, effort, first):
+        if not self._refine(self.flight, effort, first, follow_filter=bool(len(self.objects))):
             self._failed_refinements += 1
             return []
         node = self.flight.nodes[-1]

@@ -8,7 +8,8 @@ import pytest
 from object_support import known
 from pfslam_ros.config import load_settings
 from pfslam_ros.evaluation.flight_log import posed, trajectory_of
-from pfslam_ros.evaluation.metrics import errors_from_first_pose
+from pfslam_ros.evaluation.mapped import Mapped
+from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
 from pfslam_ros.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.filter.estimate import Estimate, difference
 from pfslam_ros.filter.joint.particle import JointParticle
@@ -19,6 +20,7 @@ from pfslam_ros.filter.stage import FilterStage
 from pfslam_ros.geometry.pose import Pose
 from pfslam_ros.geometry.rotations import exp
 from pfslam_ros.inertial.preintegration import preintegrate
+from pfslam_ros.mapping.stage import make_mapper
 from pfslam_ros.objects import anchored
 from pfslam_ros.objects.cloud import Cloud
 from pfslam_ros.objects.fit import spread_about
@@ -80,7 +82,7 @@ def test_both_filters_insert_and_weigh_an_object_alike():
 
 def fly_by_masks(flight, names, preset, mask=None, points=False, **changes):
     settings = load_settings(preset, None, {"objects": "given below", "refine": False, **changes})
-    pipeline = Pipeline(flight.recording, load_settings())
+    pipeline = Pipeline(flight.recording, load_settings(), make_mapper(settings))
     pipeline.objects = FilterObjects([known(name) for name in names], settings.object_iou)
     pipeline.filter = FilterStage(settings, flight.recording.T_imu_cam, pipeline.objects)
     for _, reading in flight.recording.arrivals():
@@ -127,6 +129,8 @@ def test_a_known_object_gives_the_default_filter_its_scale_at_constant_speed(mon
     monkeypatch.setitem(OBJECT_SCENARIOS, "constant-speed", quick)
     flight = simulate_objects("constant-speed", 0, 6.0)
     flight = replace(flight, recording=kept(flight.recording))
-    aided, alone = (fly_by_masks(flight, names, "default", points=True) for names in (["lorry"], []))
+    aided, alone = (fly_by_masks(flight, names, "default", points=True, refine=True) for names in (["lorry"], []))
+    aided.finish()
+    assert abs(compare(Mapped.of(aided.mapper).refined, flight.truth).figures()["scale"] - 1) < 0.03
     assert abs(score(aided, flight.truth)["scale"] - 1) < 0.03
     assert len(posed(alone.log.frames())) < 3 or abs(score(alone, flight.truth)["scale"] - 1) > 0.1
