@@ -12,7 +12,6 @@ Floats1 = Annotated[Array, "float64", 1]
 Floats2 = Annotated[Array, "float64", 2]
 Floats3 = Annotated[Array, "float64", 3]
 Integers = Annotated[Array, "int64", 1]
-Flags = Annotated[Array, "boolean", 1]
 # These must be contiguous and writable. Loops over them vectorise.
 Dense2 = Annotated[Array, "float64", 2, "dense"]
 Dense3 = Annotated[Array, "float64", 3, "dense"]
