@@ -17,6 +17,7 @@ _PROBATION = 1.0  # seconds for which that must hold after a failure
 # No working IMU has such biases (rad/s, m/s²): the filter is explaining something else away.
 _LARGEST_BIAS = np.repeat([0.3, 1.0], 3)
 _LOST_VELOCITY_SIGMA = 3.0
+_RUNAWAY_SPEED = 200.0  # m/s; a scale that runs away passes every other test, since all grows with it
 _LONGEST_COAST, _LONGEST_BLINDNESS = 5.0, 30.0  # seconds
 # Lost when the filter has refused this share of its landmarks' tracks, averaged over about a second.
 _LOST_BELOW_AGREEMENT = 0.5
@@ -49,9 +50,13 @@ class HealthMonitor:
             self._agreement += min(1.0, seconds / _AGREEMENT_SECONDS) * (matched / step.offered - self._agreement)
         sees = matched >= max(_FEWEST_MATCHES, step.offered / 2) or (step.at_rest and self.started)
         self._coasted = 0.0 if sees else self._coasted + seconds
+        speed = float(np.linalg.norm(estimate.nav.v_world)) + estimate.velocity_sigma
         plausible = (
-            np.abs(estimate.nav.bias) < _LARGEST_BIAS + np.sqrt(np.abs(estimate.covariance.diagonal()[BIAS]))
-        ).all()
+            speed < _RUNAWAY_SPEED
+            and (
+                np.abs(estimate.nav.bias) < _LARGEST_BIAS + np.sqrt(np.abs(estimate.covariance.diagonal()[BIAS]))
+            ).all()
+        )
         # A filter that is only blind stays right for longer than its pose is of use, so it goes on without giving one.
         longest_blindness = _LONGEST_BLINDNESS if self.started and step.scale_known else _LONGEST_COAST
         self.beyond_repair = (
@@ -63,7 +68,6 @@ class HealthMonitor:
         if self.beyond_repair or self._doubt:
             return Health.LOST
         if not self.started:
-            speed = float(np.linalg.norm(estimate.nav.v_world)) + estimate.velocity_sigma
             slow = sees and speed < max(_SLOW, _HOVERING * step.scene_distance)
             self._slow_for = self._slow_for + seconds if slow else 0.0
             self.started = self._slow_for > self._probation or (sees and self._is_sure_of_scale(step, seconds))

@@ -23,6 +23,7 @@ from pfslam_ros.inertial.integrator import Motion
 
 _LEVELLING_NS = 200_000_000
 _MOST_REPEATED_FRAMES = 150
+_SECOND_START_FACTOR = 3.0  # on the scale
 _FEWEST_POINTS = 12
 _DETECTOR_PATIENCE_NS = 300_000_000
 _INDOOR_DISTANCE = 3.0  # metres; a wheeled robot's first guess at its scene
@@ -95,9 +96,12 @@ class Starter:
         timing = Timing(step.estimate.nav.time_offset, self.timing_keeper.timing.readout)
         particle = second_particle(step, since, first_motion[-1].shot, earlier, timing)
         loop = self.loop_of(self._joint([particle], first_motion[-1].end_ns), first_points)
+        first_distance = step.scene_distance
         for motion, points, _ in rest:
             step = loop.step(motion, points)
-        return loop, step
+        # Its one particle has no rival, so it can run away. The first result then stands.
+        agrees = first_distance / _SECOND_START_FACTOR <= step.scene_distance <= first_distance * _SECOND_START_FACTOR
+        return (loop, step) if agrees else None
 
     def loop_of(self, particles: Particles, points: Array) -> ParticleLoop:
         return ParticleLoop(particles, self._T_imu_cam, self._rng, points, self._settings.outlier_removal)
