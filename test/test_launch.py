@@ -76,7 +76,9 @@ def test_a_wheeled_run_is_not_warned_of_an_unknown_start(launch, wall_bag, tmp_p
     process, log = launch("bag.launch.py", bag=wall_bag, preset="unscented", out="out", rate=0.5)
     assert process.wait(180) == 0, log.read_text()
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert summary["counts"]["poses"] > 10 and "known start" not in " ".join(summary["warnings"])
+    assert main(["run", str(wall_bag), "--preset", "unscented", "--out", str(tmp_path / "offline")]) == 0
+    assert summary["counts"]["poses"] == json.loads((tmp_path / "offline/summary.json").read_text())["counts"]["poses"]
+    assert "known start" not in " ".join(summary["warnings"])
 
 
 def test_the_stored_start_joins_the_users_own_config(launch, tmp_path):
