@@ -51,12 +51,8 @@ class HealthMonitor:
         sees = matched >= max(_FEWEST_MATCHES, step.offered / 2) or (step.at_rest and self.started)
         self._coasted = 0.0 if sees else self._coasted + seconds
         speed = float(np.linalg.norm(estimate.nav.v_world)) + estimate.velocity_sigma
-        plausible = (
-            speed < _RUNAWAY_SPEED
-            and (
-                np.abs(estimate.nav.bias) < _LARGEST_BIAS + np.sqrt(np.abs(estimate.covariance.diagonal()[BIAS]))
-            ).all()
-        )
+        largest_bias = _LARGEST_BIAS + np.sqrt(np.abs(estimate.covariance.diagonal()[BIAS]))
+        plausible = speed < _RUNAWAY_SPEED and (np.abs(estimate.nav.bias) < largest_bias).all()
         # A filter that is only blind stays right for longer than its pose is of use, so it goes on without giving one.
         longest_blindness = _LONGEST_BLINDNESS if self.started and step.scale_known else _LONGEST_COAST
         self.beyond_repair = (
