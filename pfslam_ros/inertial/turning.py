@@ -85,7 +85,8 @@ def _compared(t: Array, turns: Array, felt_t: Array, felt: Array, offsets: Array
         # A take-off would otherwise outweigh all that follows it in the window.
         turning = (seen**2).sum(axis=1) < _MOST_GAIN**2 * (shifted**2).sum(axis=2).max(axis=0)
         best, sigma = _best_offset(offsets, seen[turning], shifted[:, turning], lag)
-        sigma *= not _shows_flight(seen[turning], shifted[best, turning])
+        if _shows_flight(seen[turning], shifted[best, turning]):
+            sigma = 0.0
     return Agreement(np.array([offsets[best], sigma]) if sigma else np.zeros(2), seen, shifted[best])
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
-from pfslam_ros.features.frame import FEATURE
 from pfslam_ros.geometry.rotations import exp, unit
 from pfslam_ros.inertial.history import History
 from pfslam_ros.inertial.turning import ImageTurns
+from support import features_along
 
 STEP_NS, STEPS = 10_000_000, 1800
 
@@ -18,13 +18,13 @@ def found_offset(offset, flow_gain=0.0, flow_lag=0, flow_steps=STEPS):
     rates = gaussian_filter1d(rng.normal(0, 0.003, (STEPS, 3)), 30, axis=0)
     flow = flow_gain * np.roll(rates, flow_lag, axis=0) * (np.arange(STEPS) < flow_steps)[:, None]
     felt, seen = np.cumsum(rates, axis=0), np.cumsum(rates + flow, axis=0)
-    gyro, images, points = History(), ImageTurns(), np.zeros(20, FEATURE)
-    points["id"], rays = np.arange(20), np.array([unit(np.r_[xy, 1]) for xy in rng.uniform(-0.6, 0.6, (20, 2))])
+    gyro, images = History(), ImageTurns()
+    rays = np.array([unit(np.r_[xy, 1]) for xy in rng.uniform(-0.6, 0.6, (20, 2))])
     for k in range(STEPS):
         gyro.add(10**9 + k * STEP_NS, felt[k])
         if k % 7 == 0:
-            points["ray"] = rays @ exp(seen[k] + rng.normal(0, 1e-4, 3))
-            images.add(10**9 + k * STEP_NS - round(offset * 1e9), points.copy())
+            points = features_along(rays @ exp(seen[k] + rng.normal(0, 1e-4, 3)))
+            images.add(10**9 + k * STEP_NS - round(offset * 1e9), points)
     return images.compare(gyro, 0.4).found_offset
 
 
