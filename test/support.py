@@ -21,6 +21,7 @@ from pfslam_ros.sim.scenarios import Leg, Scenario
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+RELEASED = yaml.safe_load((ROOT / "test/released/interface.yaml").read_text())
 SMALL_CAMERA = Camera(400, 300, 240.0, 240.5, 201.0, 148.0, distortion=(-0.1, 0.02))
 SHORT_FLIGHT = Scenario((Leg(2), Leg(3, 5), Leg(7, 5, 120, 2)), 15.0, camera=SMALL_CAMERA, camera_rate=10.0)
 GIMBAL_FLIGHT = replace(SHORT_FLIGHT, gimbal=True, readout=0.015, barometer=True, rangefinder=True)
