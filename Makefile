@@ -13,9 +13,10 @@ PIP := $(RUN) pip install --quiet --no-compile --constraint $(VENV)/constraints.
 WHEEL_VENV ?= .venv-wheel
 WHEEL_PYTEST := cd $(WHEEL_VENV) && PYTHONPATH= PFSLAM_REQUIRE_ROS=1 PFSLAM_INSTALLED=1 bin/python -m pytest -o pythonpath=test
 PACKAGED := $(shell find pfslam_ros launch config rviz worlds -type f -not -path '*/__pycache__/*')
-QUICK_TESTS := test_installed.py test_config.py test_m100.py evaluation features filter geometry inertial sim \
-	mapping/test_maths.py objects/test_outlines.py objects/test_object_files.py recordings/test_calibration.py \
-	recordings/test_images.py recordings/test_recordings.py recordings/test_users_files.py
+QUICK_TESTS := test_installed.py flights/test_m100.py core/geometry tools/report tools/sim \
+	$(addprefix estimation/,features filter inertial mapping/test_maths.py objects/test_outlines.py) \
+	$(addprefix io/,test_config.py test_object_files.py results) \
+	$(addprefix io/recordings/test_,calibration.py images.py recordings.py users_files.py)
 QUICK_NODE_TESTS := test_clouds.py test_malformed.py \
 	$(addprefix test_suite.py::test_,parameters_are_described_and_a_silent_topic_is_named \
 	a_bad_parameter_ends_the_node_with_one_line replay_takes_a_euroc_folder_through_the_nodes)
@@ -54,7 +55,7 @@ env: $(VENV)/.ready
 
 # Once, rather than in several processes at a time.
 kernels: $(VENV)/.ready
-	$(VENV)/bin/python -c 'import pfslam_ros.offline, pfslam_ros.compiled as compiled; compiled.load_kernels(print)'
+	$(VENV)/bin/python -c 'import pfslam_ros.tools.offline, pfslam_ros.core.compiled as compiled; compiled.load_kernels(print)'
 
 $(VENV)/.ready: setup.py tools/setup_env.sh tools/kilted-wheels.txt
 	tools/setup_env.sh $(VENV) $(ROS)

@@ -12,7 +12,7 @@ setup(
     maintainer="The pfslam_ros maintainers",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["rigs/*.yaml"], f"{PACKAGE}.nodes": ["shared_memory.xml"]},
+    package_data={f"{PACKAGE}.io.calibration": ["vehicles/*.yaml"], f"{PACKAGE}.nodes": ["shared_memory.xml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),
@@ -43,7 +43,7 @@ setup(
     zip_safe=False,
     entry_points={
         "console_scripts": [
-            "pfslam = pfslam_ros.cli:main",
+            "pfslam = pfslam_ros.tools.cli:main",
             "feature_node = pfslam_ros.nodes.feature_node:main",
             "imu_node = pfslam_ros.nodes.imu_node:main",
             "filter_node = pfslam_ros.nodes.filter_node:main",

@@ -9,9 +9,9 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from pfslam_ros.config import given_values
-from pfslam_ros.output_files import scratch_folder, write_atomically
-from pfslam_ros.recordings.start_file import stored_start
+from pfslam_ros.io.config import given_values
+from pfslam_ros.io.output_files import scratch_folder, write_atomically
+from pfslam_ros.io.recordings.start_file import stored_start
 
 PLAYER_ARGUMENTS = (
     "bag",

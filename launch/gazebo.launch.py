@@ -8,10 +8,10 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from pfslam_ros.gazebo.bridge import IMAGE_TOPIC, IMU_TOPIC
-from pfslam_ros.gazebo.launching import LOOPBACK_ENVIRONMENT, prepare_run
-from pfslam_ros.output_files import scratch_folder
-from pfslam_ros.sim.choice import GROUND_OPTIONS, FlightChoice
+from pfslam_ros.io.output_files import scratch_folder
+from pfslam_ros.tools.gazebo.bridge import IMAGE_TOPIC, IMU_TOPIC
+from pfslam_ros.tools.gazebo.launching import LOOPBACK_ENVIRONMENT, prepare_run
+from pfslam_ros.tools.sim.choice import GROUND_OPTIONS, FlightChoice
 
 WORLDS = Path(__file__).parent.parent / "worlds"
 # Declared ahead of slam.launch.py, so that these defaults hold in place of its own.

@@ -8,8 +8,8 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from pfslam_ros.sim.choice import FLIGHT_OPTIONS, FlightChoice
-from pfslam_ros.sim.launching import reference_for, simulator_parameters
+from pfslam_ros.tools.sim.choice import FLIGHT_OPTIONS, FlightChoice
+from pfslam_ros.tools.sim.launching import reference_for, simulator_parameters
 
 
 def simulator(context: LaunchContext) -> list[Node]:

@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.version import __version__
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.version import __version__
 
 __all__ = ["PfslamError", "__version__", "run"]
 
 
 def run(recording: str | Path, out: str | Path, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Do what `pfslam run` does: write the result files to the folder `out`, and return the summary."""
-    from pfslam_ros.config import load_settings
-    from pfslam_ros.offline import run_recording
+    from pfslam_ros.io.config import load_settings
+    from pfslam_ros.tools.offline import run_recording
 
     return run_recording(Path(recording), Path(out), load_settings(overrides=settings))

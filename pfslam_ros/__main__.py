@@ -1,3 +1,3 @@
-from pfslam_ros.cli import main
+from pfslam_ros.tools.cli import main
 
 raise SystemExit(main())

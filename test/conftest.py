@@ -1,4 +1,4 @@
-from pfslam_ros.threads import use_one_thread
+from pfslam_ros.core.threads import use_one_thread
 
 use_one_thread()
 
@@ -8,9 +8,9 @@ import pytest  # noqa: E402
 
 import support  # noqa: E402
 from dji import write_dji_bag  # noqa: E402
-from pfslam_ros.sim.bag_writer import write_flight  # noqa: E402
-from pfslam_ros.sim.flight import simulate  # noqa: E402
-from pfslam_ros.sim.scenarios import SCENARIOS, Leg  # noqa: E402
+from pfslam_ros.tools.sim.bag_writer import write_flight  # noqa: E402
+from pfslam_ros.tools.sim.flight import simulate  # noqa: E402
+from pfslam_ros.tools.sim.scenarios import SCENARIOS, Leg  # noqa: E402
 
 
 @pytest.fixture(scope="session")

@@ -4,10 +4,10 @@ import numpy as np
 from rosbags.rosbag1 import Writer
 from rosbags.typesys import Stores, get_typestore
 
-from pfslam_ros.geometry.rotations import exp, from_quaternion, to_quaternion
-from pfslam_ros.inertial.samples import GimbalSample, HeightSample, ImuSample
-from pfslam_ros.recordings.aids import gimbal_degrees
-from pfslam_ros.recordings.images import EncodedImage
+from pfslam_ros.core.geometry.rotations import exp, from_quaternion, to_quaternion
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import GimbalSample, HeightSample, ImuSample
+from pfslam_ros.io.recordings.aids import gimbal_degrees
 
 STORE = get_typestore(Stores.ROS1_NOETIC)
 ATTITUDE_ERROR = exp(np.radians([0.5, -0.4, 2.0]))

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pfslam_ros.geometry.camera import Camera
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import from_quaternion
-from pfslam_ros.objects.preparation import prepare
-from pfslam_ros.objects.raster import rasterise
-from pfslam_ros.sim.props import PROPS
+from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import from_quaternion
+from pfslam_ros.estimation.objects.shape.raster import rasterise
+from pfslam_ros.tools.sim.props import PROPS
+from pfslam_ros.tools.training.preparation import prepare
 
 CAMERA = Camera(640, 480, 520.0, 515.0, 322.0, 237.0, distortion=(-0.1, 0.02))
 _FOLDER = tempfile.TemporaryDirectory()

@@ -6,8 +6,8 @@ from collections import deque
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import exp, skew
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp, skew
 from support import ROOT
 
 WORLD_FILE = ROOT / "worlds/farmland.sdf"

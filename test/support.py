@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from pfslam_ros.config import load_settings
-from pfslam_ros.evaluation.flight_log import posed, trajectory_of
-from pfslam_ros.evaluation.metrics import compare, errors_from_first_pose
-from pfslam_ros.features.frame import FEATURE
-from pfslam_ros.features.stage import FeatureStage
-from pfslam_ros.geometry.camera import Camera
-from pfslam_ros.geometry.rotations import frames_along
-from pfslam_ros.inertial.samples import ImuSample
-from pfslam_ros.pipeline import Pipeline
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.sim.scenarios import Leg, Scenario
+from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.core.geometry.rotations import frames_along
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import ImuSample
+from pfslam_ros.estimation.features.frame import FEATURE
+from pfslam_ros.estimation.features.stage import FeatureStage
+from pfslam_ros.io.config import load_settings
+from pfslam_ros.io.pictures import read_mask
+from pfslam_ros.io.results.flight_log import posed, trajectory_of
+from pfslam_ros.tools.pipeline import Pipeline
+from pfslam_ros.tools.report.metrics import compare, errors_from_first_pose
+from pfslam_ros.tools.sim.scenarios import Leg, Scenario
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -67,7 +68,8 @@ def health_sequence(pipeline):
 
 def tracked(recording, **settings):
     """The recording with features in place of its images."""
-    stage = FeatureStage(recording.camera, load_settings(overrides=settings))
+    chosen = load_settings(overrides=settings)
+    stage = FeatureStage(recording.camera, chosen, read_mask(chosen))
     arrivals = [
         (ns, stage.track(one.stamp_ns, one.grey()) if isinstance(one, EncodedImage) else one)
         for ns, one in recording.arrivals()

@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 
 from object_support import known
-from pfslam_ros.cli import main
+from pfslam_ros.io.text_files import read_yaml
 from pfslam_ros.nodes.processes import local_dds_environment
-from pfslam_ros.text_files import read_yaml
+from pfslam_ros.tools.cli import main
 from support import ROOT
 
 pytest.importorskip("launch_ros", reason="needs launch_ros, which only a ROS 2 installation has")

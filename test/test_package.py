@@ -40,7 +40,7 @@ def test_package_xml_declares_everything_imported_and_the_same_version():
 def test_only_the_nodes_import_ros():
     for path in SOURCES:
         ros = {name for name in libraries_of(path) if name == "rclpy" or name.endswith(("_msgs", "_ros"))}
-        assert not ros or path.parent.name == "nodes", path
+        assert not ros or path.is_relative_to(ROOT / "pfslam_ros/nodes"), path
 
 
 def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():

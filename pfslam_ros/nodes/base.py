@@ -17,11 +17,12 @@ from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks  # their own module has been renamed
 from rclpy.signals import SignalHandlerOptions
 
-from pfslam_ros.checks.finding import Finding
-from pfslam_ros.config import Settings, describe_settings, given_values, make_settings
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.nodes.clouds import MOTION_TOPIC
-from pfslam_ros.recordings.rigs import with_rig
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.settings import Settings, describe_settings, make_settings
+from pfslam_ros.io.calibration.rigs import with_rig
+from pfslam_ros.io.config import given_values
+from pfslam_ros.nodes.messages.clouds import MOTION_TOPIC
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 FINDING_PREFIX = "finding_"

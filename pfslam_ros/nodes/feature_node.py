@@ -1,32 +1,31 @@
 """The feature node: images in, tracked points out."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
-from pfslam_ros.arrays import Array
-from pfslam_ros.checks.camera import intrinsics_findings
-from pfslam_ros.checks.finding import Finding
-from pfslam_ros.checks.in_flight import ImageWatch, Watch
-from pfslam_ros.compiled import load_kernels
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.features.detector import make_detector
-from pfslam_ros.features.drawing import draw_tracks
-from pfslam_ros.features.frame import FeatureFrame
-from pfslam_ros.features.stage import FeatureStage
-from pfslam_ros.geometry.camera import Camera
-from pfslam_ros.nodes import clouds, map_messages
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.compiled import load_kernels
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.geometry.camera import Camera, fit_to_image
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.estimation.features.detector import make_detector
+from pfslam_ros.estimation.features.drawing import draw_tracks
+from pfslam_ros.estimation.features.frame import FeatureFrame
+from pfslam_ros.estimation.features.stage import FeatureStage
+from pfslam_ros.estimation.monitoring.camera import intrinsics_findings
+from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch
+from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_calibration
+from pfslam_ros.io.pictures import read_mask
+from pfslam_ros.io.recordings.messages import camera_from_info, frame_of, stamp_of
+from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 from pfslam_ros.nodes.base import ERROR, WARN, PfslamNode, Status, judged, run_node
-from pfslam_ros.nodes.bridge import grey_image
-from pfslam_ros.nodes.conversions import image_message
+from pfslam_ros.nodes.messages import clouds, map_messages
+from pfslam_ros.nodes.messages.conversions import image_message
+from pfslam_ros.nodes.messages.images import grey_image
 from pfslam_ros.nodes.sensor_input import SensorInput
-from pfslam_ros.recordings.calibration import fit_to_image
-from pfslam_ros.recordings.images import EncodedImage, read_picture
-from pfslam_ros.recordings.messages import camera_from_info, frame_of, stamp_of
-from pfslam_ros.recordings.rigs import camera_info_size_is_wrong, given_calibration
-from pfslam_ros.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 
 # A node that falls behind drops old images rather than grow late.
 _IMAGE_QUEUE = 5
@@ -39,8 +38,7 @@ class FeatureNode(PfslamNode):
         self._settings = settings
         if settings.detector != "patches":
             make_detector(settings.detector, settings.max_features)  # one that is missing is refused now, not in flight
-        if settings.mask:
-            read_picture(Path(settings.mask), "mask")
+        self._mask = read_mask(settings)
         self._calibrated = given_calibration(settings).camera
         load_kernels(self.get_logger().info)
         self._stage: FeatureStage | None = None
@@ -92,7 +90,7 @@ class FeatureNode(PfslamNode):
         if self._stage is None or self._fitted != (calibrated, image.shape):
             camera, note = fit_to_image(calibrated, image)
             # The filter may still know the tracks of an earlier stage, or of this node before it was started again.
-            self._stage = FeatureStage(camera, self._settings, first_id=time.time_ns() // 10**6 % 2**31)
+            self._stage = FeatureStage(camera, self._settings, self._mask, first_id=time.time_ns() // 10**6 % 2**31)
             self._fitted = calibrated, image.shape
             self._camera_findings = intrinsics_findings(camera) + ([Finding("size", note)] if note else [])
         return self._stage

@@ -8,26 +8,27 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Bool, Float64
 from std_srvs.srv import Trigger
 
-from pfslam_ros.compiled import load_kernels
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.features.frame import descriptor_bytes
-from pfslam_ros.filter.health import Health
-from pfslam_ros.filter.independent.warm_up import warm_up_filter
-from pfslam_ros.filter.keyframes import Keyframe
-from pfslam_ros.filter.stage import FilterStage, FrameResult
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.nodes import clouds, map_messages, tf
+from pfslam_ros.core.compiled import load_kernels
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.estimation.features.frame import descriptor_bytes
+from pfslam_ros.estimation.filter.health import Health
+from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
+from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.filter.stage import FilterStage, FrameResult
+from pfslam_ros.io.calibration.rigs import given_calibration, with_calibrated_offset
+from pfslam_ros.io.recordings.messages import frame_of
+from pfslam_ros.io.recordings.transforms import Transforms
+from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
-from pfslam_ros.nodes.displays import Displays
-from pfslam_ros.nodes.pose_outputs import FrameNames, PoseOutputs
-from pfslam_ros.recordings.messages import frame_of
-from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
-from pfslam_ros.recordings.transforms import Transforms
+from pfslam_ros.nodes.messages import clouds, map_messages
+from pfslam_ros.nodes.outputs.displays import Displays
+from pfslam_ros.nodes.outputs.pose_outputs import FrameNames, PoseOutputs
 
 if TYPE_CHECKING:  # they are slow to load, so only a node that needs them does
-    from pfslam_ros.nodes.object_outputs import ObjectOutputs
-    from pfslam_ros.nodes.result_recorder import ResultRecorder
-    from pfslam_ros.objects.for_filter import FilterObjects
+    from pfslam_ros.estimation.objects.for_filter import FilterObjects
+    from pfslam_ros.nodes.outputs.object_outputs import ObjectOutputs
+    from pfslam_ros.nodes.outputs.result_recorder import ResultRecorder
 
 _LEVELS = {Health.STARTING: WARN, Health.TRACKING: OK, Health.COASTING: WARN, Health.LOST: ERROR}
 _SILENT_SECONDS = 2.5
@@ -78,7 +79,9 @@ class FilterNode(PfslamNode):
         self._keyframes = self.create_publisher(PointCloud2, map_messages.KEYFRAMES_TOPIC, map_messages.KEYFRAMES_QOS)
         if self._settings.maps:
             self.create_subscription(PointCloud2, map_messages.VIEWS_TOPIC, self._on_view, clouds.QUEUE_DEPTH)
-            self.create_subscription(PointCloud2, map_messages.FIXES_TOPIC, self._on_fix, clouds.QUEUE_DEPTH)
+            self.create_subscription(
+                PointCloud2, map_messages.CORRECTIONS_TOPIC, self._on_correction, clouds.QUEUE_DEPTH
+            )
             self.create_subscription(Bool, map_messages.SAVED_MAP_TOPIC, self._on_saved_map, map_messages.LATCHED)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(PointCloud2, clouds.MOTION_TOPIC, self._on_motion, clouds.QUEUE_DEPTH)
@@ -100,9 +103,9 @@ class FilterNode(PfslamNode):
             "malformed_messages": self._malformed,
         }
         if self._stage and self._settings.maps:
-            placement = self._stage.map.placement
-            counters.update(fixes_accepted=placement.accepted, fixes_rejected=placement.rejected)
-            counters.update({"relocalised": placement.placed} if self._uses_saved_map else {})
+            map_to_odom = self._stage.map.map_to_odom
+            counters.update(fixes_accepted=map_to_odom.accepted, fixes_rejected=map_to_odom.rejected)
+            counters.update({"relocalised": map_to_odom.placed} if self._uses_saved_map else {})
         if self._stage and self._objects:
             counters.update(self._objects.findings.counts, objects=len(self._objects.findings.objects))
         if result.estimate:
@@ -122,23 +125,24 @@ class FilterNode(PfslamNode):
             self.get_logger().info(f"wrote the results to {self._recorder.write(self._stage, self._objects)}")
 
     def _use_objects(self) -> None:
-        from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC, silhouettes_from_cloud
-        from pfslam_ros.nodes.object_outputs import ObjectOutputs
-        from pfslam_ros.objects.for_filter import FilterObjects
-        from pfslam_ros.objects.warm_up import warm_up_objects
+        from pfslam_ros.estimation.objects.for_filter import FilterObjects
+        from pfslam_ros.estimation.objects.warm_up import warm_up_objects
+        from pfslam_ros.io.object_file import load_objects
+        from pfslam_ros.nodes.messages.object_messages import SILHOUETTES_TOPIC, silhouettes_from_cloud
+        from pfslam_ros.nodes.outputs.object_outputs import ObjectOutputs
 
         def on_silhouettes(cloud: PointCloud2) -> None:
             if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._stage and self._objects:
                 self._objects.add(frame)
                 self._publish(self._stage, self._stage.step_where_possible())
 
-        self._objects = FilterObjects.load(self._settings)
+        self._objects = FilterObjects(load_objects(self._settings.objects), self._settings.object_iou)
         warm_up_objects(self._objects.known)
         self._object_outputs = ObjectOutputs(self, self._frames.map, self._objects.known)
         self.create_subscription(PointCloud2, SILHOUETTES_TOPIC, on_silhouettes, clouds.QUEUE_DEPTH)
 
     def _record_to(self, out: str, reference: str) -> None:
-        from pfslam_ros.nodes.result_recorder import ResultRecorder
+        from pfslam_ros.nodes.outputs.result_recorder import ResultRecorder
 
         self._recorder = ResultRecorder(self, out, reference, self._settings)
 
@@ -146,9 +150,9 @@ class FilterNode(PfslamNode):
         if (view := self._decode(map_messages.view_from_cloud, cloud)) and self._stage:
             self._stage.map.add_view(view)
 
-    def _on_fix(self, cloud: PointCloud2) -> None:
-        if (fix := self._decode(map_messages.fix_from_cloud, cloud)) and self._stage:
-            self._stage.add_fix(fix)
+    def _on_correction(self, cloud: PointCloud2) -> None:
+        if (correction := self._decode(map_messages.correction_from_cloud, cloud)) and self._stage:
+            self._stage.add_correction(correction)
 
     def _on_saved_map(self, message: Bool) -> None:
         """The mapper may be the only node that was given the map."""
@@ -189,8 +193,8 @@ class FilterNode(PfslamNode):
         motion = self._decode(clouds.motion_from_cloud, cloud)
         self._newest_cut_ns = motion[0].start_ns if motion else 0
         if motion and self._stage and (estimate := self._stage.predict(motion)):
-            placement = self._stage.map.placement
-            T_map_world = placement.T_map_world if placement.placed else None
+            map_to_odom = self._stage.map.map_to_odom
+            T_map_world = map_to_odom.T_map_world if map_to_odom.placed else None
             self._outputs.publish_odometry(estimate, self._T_imu_base, T_map_world)
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
@@ -210,7 +214,7 @@ class FilterNode(PfslamNode):
         if self._camera_frame is None:
             return None
         try:
-            T_imu_cam = self._T_imu_cam_from_file or self._static.camera_mounting(imu_frame, self._camera_frame)
+            T_imu_cam = self._T_imu_cam_from_file or self._static.camera_extrinsics(imu_frame, self._camera_frame)
         except PfslamError as error:
             self._input_problem = str(error)
             return None

@@ -7,21 +7,22 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2
 from std_msgs.msg import Float64
 
-from pfslam_ros.checks.in_flight import Watch, inertial_findings
-from pfslam_ros.compiled import load_kernels
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.inertial.integrator import Motion
-from pfslam_ros.inertial.mending import mended_mounting
-from pfslam_ros.inertial.samples import ImuNoise
-from pfslam_ros.inertial.stage import InertialStage
-from pfslam_ros.nodes import clouds, tf
+from pfslam_ros.core.compiled import load_kernels
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.samples import ImuNoise
+from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.stage import InertialStage
+from pfslam_ros.estimation.monitoring.in_flight import Watch, inertial_findings
+from pfslam_ros.io.calibration.rigs import given_calibration, with_calibrated_offset
+from pfslam_ros.io.recordings import aids
+from pfslam_ros.io.recordings.messages import body_frame_of, frame_of, motion_sample
+from pfslam_ros.io.recordings.topics import motion_role
+from pfslam_ros.io.recordings.transforms import Transforms
+from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import WARN, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.sensor_input import SensorInput
-from pfslam_ros.recordings import aids
-from pfslam_ros.recordings.messages import body_frame_of, frame_of, motion_sample
-from pfslam_ros.recordings.rigs import given_calibration, with_calibrated_offset
-from pfslam_ros.recordings.topics import motion_role
-from pfslam_ros.recordings.transforms import Transforms
 
 _IMU_QUEUE, _AID_QUEUE = 2000, 100
 
@@ -70,14 +71,14 @@ class ImuNode(PfslamNode):
             self._moving_tf = None
         counters = self._stage.counts() | {
             "malformed_messages": self._malformed,
-            "vibration_m_s2": round(float(self._stage.shaking.sigmas[3]), 2),
+            "vibration_m_s2": round(float(self._stage.vibration.sigmas[3]), 2),
             "time_offset_s": round(self._stage.clock.offset, 4),
         }
         if problem := next(filter(None, (one.problem() for one in [self._samples, *self._named_aids])), ""):
             return WARN, problem, counters
         T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(reader.imu_frame, reader.camera_frame)
         findings = self._watch.standing(
-            inertial_findings(self._stage, T_imu_cam and mended_mounting(T_imu_cam, self._settings))
+            inertial_findings(self._stage, T_imu_cam and corrected_extrinsics(T_imu_cam, self._settings))
         )
         return judged([*findings, *self._samples.findings], f"integrating {self._samples.topic}", counters)
 

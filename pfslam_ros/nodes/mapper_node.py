@@ -1,4 +1,4 @@
-"""The mapper node: keyframes in; fixes for the filter, displays and the saved map out."""
+"""The mapper node: keyframes in; map corrections for the filter, displays and the saved map out."""
 
 import os
 import time
@@ -8,18 +8,18 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Bool
 from std_srvs.srv import Trigger
 
-from pfslam_ros.compiled import load_kernels
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.evaluation.mapped import Mapped, count_loops, refuse_to_overwrite
-from pfslam_ros.filter.keyframes import Keyframe
-from pfslam_ros.filter.placement import Fix
-from pfslam_ros.mapping.map_file import MAP_FILE, save_map
-from pfslam_ros.mapping.stage import NO_GTSAM, MapperStage, make_mapper
-from pfslam_ros.nodes import clouds, map_messages
+from pfslam_ros.core.compiled import load_kernels
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
+from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.io.map_file import MAP_FILE, NO_GTSAM, make_mapper, save_map
+from pfslam_ros.io.output_files import make_directory
+from pfslam_ros.io.results.mapped import Mapped, count_loops, refuse_to_overwrite
 from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
-from pfslam_ros.nodes.map_displays import MapDisplays
-from pfslam_ros.nodes.object_messages import OBJECTS_TOPIC, objects_from_cloud
-from pfslam_ros.output_files import make_directory
+from pfslam_ros.nodes.messages import clouds, map_messages
+from pfslam_ros.nodes.messages.object_messages import OBJECTS_TOPIC, objects_from_cloud
+from pfslam_ros.nodes.outputs.map_displays import MapDisplays
 
 _SILENT_SECONDS = 3.0
 _LINGER_SECONDS = 0.7
@@ -46,7 +46,7 @@ class MapperNode(PfslamNode):
         self._heard_at, self._unsaved = -float("inf"), False
 
         self._displays = MapDisplays(self, self._map_frame)
-        self._fixes = self.create_publisher(PointCloud2, map_messages.FIXES_TOPIC, clouds.QUEUE_DEPTH)
+        self._corrections = self.create_publisher(PointCloud2, map_messages.CORRECTIONS_TOPIC, clouds.QUEUE_DEPTH)
         self._uses_saved_map = self.create_publisher(Bool, map_messages.SAVED_MAP_TOPIC, map_messages.LATCHED)
         self._uses_saved_map.publish(Bool(data=bool(settings.map)))
         self.create_subscription(
@@ -108,9 +108,9 @@ class MapperNode(PfslamNode):
             self._mapper = self._mapper.afresh()
         self._run_ns, self._last_stamp_ns = keyframe.run_ns, keyframe.stamp_ns
 
-    def _send(self, fixes: list[Fix]) -> None:
-        for fix in fixes:
-            self._fixes.publish(map_messages.fix_to_cloud(fix, self._map_frame))
+    def _send(self, corrections: list[MapCorrection]) -> None:
+        for correction in corrections:
+            self._corrections.publish(map_messages.correction_to_cloud(correction, self._map_frame))
 
     def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         ros_home = Path(os.environ.get("ROS_HOME") or Path.home() / ".ros")

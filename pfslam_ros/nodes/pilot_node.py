@@ -6,17 +6,17 @@ import numpy as np
 from geometry_msgs.msg import Twist, Vector3
 from tf2_msgs.msg import TFMessage
 
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.gazebo import bridge
-from pfslam_ros.gazebo.follower import FLIGHT, PathFollower
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import from_quaternion
-from pfslam_ros.nodes import clouds
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import from_quaternion
+from pfslam_ros.io.output_files import make_directory, write_atomically
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
-from pfslam_ros.nodes.conversions import vector
-from pfslam_ros.output_files import make_directory, write_atomically
-from pfslam_ros.recordings.messages import stamp_of
+from pfslam_ros.nodes.messages import clouds
+from pfslam_ros.nodes.messages.conversions import vector
+from pfslam_ros.tools.gazebo import bridge
+from pfslam_ros.tools.gazebo.follower import FLIGHT, PathFollower
 
 _TRUTH_FILE = "gazebo_truth.tum"
 

@@ -6,19 +6,19 @@ from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
-from pfslam_ros.config import Settings
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.inertial.samples import GimbalSample, HeightSample, RangeSample, Sample
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import GimbalSample, HeightSample, RangeSample, Sample
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.recordings.messages import camera_info_fields
+from pfslam_ros.io.recordings.opening import open_recording
+from pfslam_ros.io.recordings.recording import Recording
+from pfslam_ros.io.recordings.topics import camera_info_beside
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import FINDING_PREFIX, OK, PfslamNode, Status, run_node
-from pfslam_ros.nodes.conversions import image_message, motion_message, time_message, transform_message
-from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC
-from pfslam_ros.nodes.played_aids import PlayedAids
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import camera_info_fields
-from pfslam_ros.recordings.opening import open_recording
-from pfslam_ros.recordings.recording import Recording
-from pfslam_ros.recordings.topics import camera_info_beside
+from pfslam_ros.nodes.messages.conversions import image_message, motion_message, time_message, transform_message
+from pfslam_ros.nodes.messages.object_messages import SILHOUETTES_TOPIC
+from pfslam_ros.nodes.outputs.played_aids import PlayedAids
 
 _TICK_SECONDS = 0.01
 _CLOCK_PERIOD_NS = 40_000_000

@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.nodes import clouds
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.estimation.objects.shape.silhouette import SilhouetteFrame
+from pfslam_ros.estimation.objects.warm_up import warm_up_silhouettes
+from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_calibration
+from pfslam_ros.io.object_file import load_objects, load_segmenter
+from pfslam_ros.io.recordings.messages import camera_from_info, encoded_image, frame_of, stamp_of
+from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE, MASK_ROLE
 from pfslam_ros.nodes.base import ERROR, OK, WARN, PfslamNode, Status, run_node
-from pfslam_ros.nodes.conversions import image_message
-from pfslam_ros.nodes.object_messages import SILHOUETTES_TOPIC, silhouettes_to_cloud
+from pfslam_ros.nodes.messages import clouds
+from pfslam_ros.nodes.messages.conversions import image_message
+from pfslam_ros.nodes.messages.object_messages import SILHOUETTES_TOPIC, silhouettes_to_cloud
 from pfslam_ros.nodes.sensor_input import SensorInput
-from pfslam_ros.objects.known import load_objects
-from pfslam_ros.objects.segmenter import Segmenter
-from pfslam_ros.objects.silhouette import SilhouetteFrame
-from pfslam_ros.objects.warm_up import warm_up_silhouettes
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import camera_from_info, encoded_image, frame_of, stamp_of
-from pfslam_ros.recordings.rigs import camera_info_size_is_wrong, given_calibration
-from pfslam_ros.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE, MASK_ROLE
 
 _KEPT_IMAGES = 15
 _MOST_WAITING = 2  # frames; the filter node waits for one more
@@ -34,7 +33,7 @@ class SegmentationNode(PfslamNode):
         settings = self.declare_settings()
         if not settings.objects:
             raise PfslamError("parameter 'objects' must name a folder of prepared objects")
-        self._segmenter = Segmenter(load_objects(settings.objects), settings)
+        self._segmenter = load_segmenter(load_objects(settings.objects), settings)
         self._camera = given_calibration(settings).camera
         self._size_is_right = not camera_info_size_is_wrong(settings)
         warm_up_silhouettes()

@@ -11,11 +11,11 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, FluidPressure, Image, I
 from std_msgs.msg import Float32, Float64
 from tf2_msgs.msg import TFMessage
 
-from pfslam_ros.checks.finding import Finding
-from pfslam_ros.errors import PfslamError
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.io.recordings import aids, topics
+from pfslam_ros.io.recordings.messages import UNSTAMPED, stamp_of
 from pfslam_ros.nodes.base import PfslamNode
-from pfslam_ros.recordings import aids, topics
-from pfslam_ros.recordings.messages import UNSTAMPED, stamp_of
 
 _CLASSES = {
     topics.IMAGE: Image,

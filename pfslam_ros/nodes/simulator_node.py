@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from pfslam_ros.config import Settings
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.nodes.base import run_node
 from pfslam_ros.nodes.player_node import PlayerNode
-from pfslam_ros.recordings.recording import Recording
-from pfslam_ros.sim.choice import FLIGHT_OPTIONS, FlightChoice
+from pfslam_ros.tools.sim.choice import FLIGHT_OPTIONS, FlightChoice
 
 
 class SimulatorNode(PlayerNode):

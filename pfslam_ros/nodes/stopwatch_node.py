@@ -8,14 +8,14 @@ from pathlib import Path
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 
-from pfslam_ros.config import Settings
-from pfslam_ros.inertial.samples import Sample
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import Sample
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.output_files import write_atomically
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.nodes.base import run_node
 from pfslam_ros.nodes.player_node import PlayerNode
-from pfslam_ros.output_files import write_atomically
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import stamp_of
-from pfslam_ros.recordings.recording import Arrival, Recording
 
 
 class StopwatchNode(PlayerNode):

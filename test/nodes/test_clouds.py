@@ -3,9 +3,9 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.features.frame import FeatureFrame
-from pfslam_ros.inertial.preintegration import preintegrate
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.estimation.features.frame import FeatureFrame
+from pfslam_ros.estimation.inertial.preintegration import preintegrate
 from support import features_along
 
 STAMP_NS = 1_700_000_000_999_999_999
@@ -19,7 +19,7 @@ def over_the_wire(message):
 
 @pytest.mark.parametrize("count", [0, 3])
 def test_features_arrive_unchanged(count):
-    from pfslam_ros.nodes import clouds
+    from pfslam_ros.nodes.messages import clouds
 
     points = features_along(np.eye(3))[:count]
     frame = clouds.features_from_cloud(over_the_wire(clouds.features_to_cloud(FeatureFrame(STAMP_NS, points), "cam")))
@@ -27,7 +27,7 @@ def test_features_arrive_unchanged(count):
 
 
 def test_motion_arrives_unchanged():
-    from pfslam_ros.nodes import clouds
+    from pfslam_ros.nodes.messages import clouds
 
     readings = np.random.default_rng(0).normal(size=(5, 6))
     piece = preintegrate(STAMP_NS + np.arange(5) * 5_000_001, readings, np.ones(6), np.ones(6))
@@ -37,7 +37,7 @@ def test_motion_arrives_unchanged():
 
 @pytest.mark.parametrize("damage", ["fields", "length", "nan"])
 def test_a_malformed_cloud_is_refused(damage):
-    from pfslam_ros.nodes import clouds
+    from pfslam_ros.nodes.messages import clouds
 
     points = features_along(np.eye(3))
     points["ray"][1] = np.nan if damage == "nan" else 1.0

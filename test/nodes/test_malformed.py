@@ -7,12 +7,12 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from pfslam_ros.config import Settings
-from pfslam_ros.errors import PfslamError
-from pfslam_ros.filter.stage import FilterStage
-from pfslam_ros.mapping.stage import MapperStage
-from pfslam_ros.pipeline import Pipeline
-from pfslam_ros.recordings.opening import open_recording
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.filter.stage import FilterStage
+from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.io.recordings.opening import open_recording
+from pfslam_ros.tools.pipeline import Pipeline
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def damaged(cloud, rng):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_features_and_motion(traffic, seed):
-    from pfslam_ros.nodes import clouds
+    from pfslam_ros.nodes.messages import clouds
 
     (T_imu_cam, seen), rng, results = traffic, np.random.default_rng(seed), []
     stage = FilterStage(Settings(particles=2), T_imu_cam)
@@ -66,16 +66,18 @@ def test_features_and_motion(traffic, seed):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_keyframes_and_fixes(traffic, seed):
-    from pfslam_ros.nodes import map_messages
+    from pfslam_ros.nodes.messages import map_messages
 
     (T_imu_cam, seen), rng, mapper = traffic, np.random.default_rng(seed), MapperStage()
     for keyframe in seen["keyframes"]:
         cloud = map_messages.keyframe_to_cloud(keyframe, "imu")
         with suppress(PfslamError):
             mapper.add_keyframe(map_messages.keyframe_from_cloud(damaged(cloud, rng) if seed else cloud))
-    fixes, placement = mapper.finish(), FilterStage(Settings(), T_imu_cam).map.placement
-    assert mapper.flight.nodes and (seed or (fixes and len(mapper.poses()) > 30))
-    for fix in fixes * 40:
+    corrections, map_to_odom = mapper.finish(), FilterStage(Settings(), T_imu_cam).map.map_to_odom
+    assert mapper.flight.nodes and (seed or (corrections and len(mapper.poses()) > 30))
+    for correction in corrections * 40:
         with suppress(PfslamError):
-            placement.offer(map_messages.fix_from_cloud(damaged(map_messages.fix_to_cloud(fix, "map"), rng)))
-    assert np.isfinite(placement.T_map_world.matrix()).all()
+            map_to_odom.offer(
+                map_messages.correction_from_cloud(damaged(map_messages.correction_to_cloud(correction, "map"), rng))
+            )
+    assert np.isfinite(map_to_odom.T_map_world.matrix()).all()

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfslam_ros.evaluation.metrics import compare
-from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.mapping.map_file import load_map
-from pfslam_ros.recordings.messages import stamp_of
-from pfslam_ros.sim.bag_writer import write_flight
-from pfslam_ros.sim.flight import simulate
-from pfslam_ros.sim.scenarios import Leg
+from pfslam_ros.io.map_file import load_map
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.report.metrics import compare
+from pfslam_ros.tools.sim.bag_writer import write_flight
+from pfslam_ros.tools.sim.flight import simulate
+from pfslam_ros.tools.sim.scenarios import Leg
 from support import CIRCUIT, ROOT
 
 
@@ -75,7 +75,7 @@ def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_
     from std_srvs.srv import Trigger
     from tf2_msgs.msg import TFMessage
 
-    from pfslam_ros.nodes.map_messages import KEYFRAMES_QOS
+    from pfslam_ros.nodes.messages.map_messages import KEYFRAMES_QOS
 
     saved = ROOT / "test/mapping/version-1.pfmap"
     bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")

@@ -49,9 +49,9 @@ def test_the_nodes_keep_their_released_names(bench, short_bag):
 def test_the_mappers_corrections_keep_their_released_fields():
     import numpy as np
 
-    from pfslam_ros.filter.placement import Fix
-    from pfslam_ros.geometry.pose import Pose
-    from pfslam_ros.nodes.map_messages import fix_to_cloud
+    from pfslam_ros.core.geometry.pose import Pose
+    from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
+    from pfslam_ros.nodes.messages.map_messages import correction_to_cloud
 
-    cloud = fix_to_cloud(Fix(1, 2, Pose.identity(), np.zeros(3), *np.zeros((3, 2))), "map")
+    cloud = correction_to_cloud(MapCorrection(1, 2, Pose.identity(), np.zeros(3), *np.zeros((3, 2))), "map")
     assert set(RELEASED["fixes"]) <= {field.name for field in cloud.fields}

@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 
 from object_support import known, orange
-from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.mapping.map_file import load_map
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import encoded_image, stamp_of
-from pfslam_ros.sim.bag_writer import write_flight
-from pfslam_ros.sim.object_scenarios import OBJECT_SCENARIOS, simulate_objects
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.io.map_file import load_map
+from pfslam_ros.io.recordings.messages import encoded_image, stamp_of
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.sim.bag_writer import write_flight
+from pfslam_ros.tools.sim.object_scenarios import OBJECT_SCENARIOS, simulate_objects
 
 
 def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypatch):
     from sensor_msgs.msg import CompressedImage, Image
     from visualization_msgs.msg import Marker, MarkerArray
 
-    from pfslam_ros.nodes.conversions import image_message
+    from pfslam_ros.nodes.messages.conversions import image_message
 
     monkeypatch.setitem(OBJECT_SCENARIOS, "blank-ground", replace(OBJECT_SCENARIOS["blank-ground"], camera_rate=5.0))
     flight = simulate_objects("blank-ground", 0, 11.0)

@@ -6,12 +6,12 @@ import time
 import numpy as np
 from quadcopter import Quadcopter, read_world
 
-from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.gazebo import bridge
-from pfslam_ros.gazebo.follower import Command, PathFollower
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import stamp_of
-from pfslam_ros.sim.choice import FlightChoice
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.gazebo import bridge
+from pfslam_ros.tools.gazebo.follower import Command, PathFollower
+from pfslam_ros.tools.sim.choice import FlightChoice
 
 
 def test_the_simulator_publishes_the_chosen_flight_and_no_truth(bench):
@@ -43,7 +43,7 @@ def test_the_pilot_waits_for_the_slam_nodes_then_flies_and_records(bench, tmp_pa
     from sensor_msgs.msg import Image, Imu, PointCloud2
     from tf2_msgs.msg import TFMessage
 
-    from pfslam_ros.nodes.conversions import transform_message
+    from pfslam_ros.nodes.messages.conversions import transform_message
 
     vehicle, follower = Quadcopter(read_world()), PathFollower()
     poses = bench.node.create_publisher(TFMessage, bridge.TRUE_POSE_TOPIC, 10)

@@ -1,6 +1,6 @@
-from pfslam_ros.bench.latency import time_nodes
-from pfslam_ros.sim.bag_writer import write_flight
-from pfslam_ros.sim.flight import simulate
+from pfslam_ros.tools.bench.latency import time_nodes
+from pfslam_ros.tools.sim.bag_writer import write_flight
+from pfslam_ros.tools.sim.flight import simulate
 from support import SHORT_FLIGHT
 
 

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 
 import pfslam_ros
-from pfslam_ros.config import Settings
-from pfslam_ros.evaluation.metrics import compare
-from pfslam_ros.evaluation.trajectory import Trajectory
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import exp, from_quaternion
-from pfslam_ros.inertial.samples import ImuSample
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import camera_info_fields, stamp_of
-from pfslam_ros.recordings.opening import open_recording
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp, from_quaternion
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import ImuSample
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.recordings.messages import camera_info_fields, stamp_of
+from pfslam_ros.io.recordings.opening import open_recording
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.report.metrics import compare
 from support import write_euroc
 
 
@@ -114,7 +114,7 @@ def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
     from std_srvs.srv import Trigger
     from tf2_msgs.msg import TFMessage
 
-    from pfslam_ros.nodes.conversions import header, image_message, transform_message, vector
+    from pfslam_ros.nodes.messages.conversions import header, image_message, transform_message, vector
 
     recording = open_recording(short_bag, Settings())
     qos = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)

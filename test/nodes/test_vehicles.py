@@ -9,13 +9,13 @@ import cv2
 import numpy as np
 import pytest
 
-from pfslam_ros.geometry.pose import Pose
-from pfslam_ros.geometry.rotations import exp, from_quaternion
-from pfslam_ros.recordings.images import EncodedImage
-from pfslam_ros.recordings.messages import stamp_of
-from pfslam_ros.sim.bag_writer import write_flight
-from pfslam_ros.sim.flight import simulate
-from pfslam_ros.sim.scenarios import Leg
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp, from_quaternion
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.tools.sim.bag_writer import write_flight
+from pfslam_ros.tools.sim.flight import simulate
+from pfslam_ros.tools.sim.scenarios import Leg
 from support import GIMBAL_FLIGHT, SHORT_FLIGHT
 
 
@@ -44,7 +44,7 @@ def test_a_gimbal_on_tf_and_mavros_fed_east_while_facing_north(bench, tmp_path):
     from nav_msgs.msg import Odometry
 
     from pfslam_ros.nodes import tf
-    from pfslam_ros.nodes.conversions import transform_message
+    from pfslam_ros.nodes.messages.conversions import transform_message
 
     recording, truth = simulate(replace(GIMBAL_FLIGHT, legs=(Leg(3), Leg(5, 4))), seed=1)
     write_flight(tmp_path / "bag", replace(recording, imu=replace(recording.imu, frame="imu")), truth)

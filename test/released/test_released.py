@@ -11,13 +11,13 @@ import pytest
 import yaml
 
 import pfslam_ros
-from pfslam_ros.cli import main
-from pfslam_ros.cli.arguments import build_parser
-from pfslam_ros.config import describe_settings, load_settings
-from pfslam_ros.mapping.map_file import load_map, save_map
-from pfslam_ros.objects.known import load_objects
-from pfslam_ros.objects.network import Network
-from pfslam_ros.presets import PRESETS
+from pfslam_ros.core.presets import PRESETS
+from pfslam_ros.core.settings import describe_settings
+from pfslam_ros.io.config import load_settings
+from pfslam_ros.io.map_file import load_map, save_map
+from pfslam_ros.io.object_file import load_network, load_objects
+from pfslam_ros.tools.cli import main
+from pfslam_ros.tools.cli.arguments import build_parser
 from support import RELEASED, ROOT
 
 
@@ -129,5 +129,5 @@ def test_stored_maps_open_whole(stored, tmp_path):
 def test_stored_objects_open_with_their_networks(stored):
     for folder in stored:
         for known in load_objects(folder / "objects"):
-            found, passed = Network(known).masks(np.full((240, 320, 3), 128, np.uint8))
+            found, passed = load_network(known).masks(np.full((240, 320, 3), 128, np.uint8))
             assert found.shape == passed.shape == (240, 320) and len(known.mesh.faces)

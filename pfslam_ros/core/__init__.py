@@ -1,0 +1,1 @@
+"""What all layers share: arrays, errors, limits, settings, compilation, geometry and plain sensor data."""

@@ -1,0 +1,127 @@
+"""How hot loops are compiled and cached. In them, a division by zero gives inf or NaN as in NumPy."""
+
+import os
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_args, get_type_hints
+
+import numba
+from numba.core import event
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_PACKAGE = Path(__file__).parent.parent
+# Numba notices a change only in a function's own file. Compiled code elsewhere builds on these.
+_SHARED_SOURCES = (
+    "core/compiled.py",
+    "core/geometry/small.py",
+    "estimation/features/tracking/sampling.py",
+    "estimation/features/descriptors.py",
+    "estimation/filter/navigation.py",
+)
+# Sums vectorise only if they may be reordered.
+_REORDER = {"reassoc", "contract", "nsz"}
+_KERNELS: list[Callable[[], Any]] = []
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compiled for whatever it is called with."""
+    return _jit(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of kernels. If it were called, each would hold a copy, and which of them ran would depend on the cache."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", fastmath=_REORDER, **options)(function)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compiled once, for the types in its annotations, so that no odd array can start the compiler in flight."""
+
+    @cache
+    def ready() -> Any:
+        dispatcher, hints = _jit(function, fastmath=_REORDER), get_type_hints(function, include_extras=True)
+        with suppress(OSError):  # a full disk only keeps it from being cached
+            dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
+        dispatcher.disable_compile()
+        return dispatcher
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return ready()(*arguments)
+
+    _KERNELS.append(ready)
+    return cast(_Function, call)
+
+
+def load_kernels(announce: Callable[[str], object] | None = None) -> None:
+    """Those of all modules imported so far. `announce` is told if anything has to be compiled, now or later."""
+    _first_compilation.announce = announce or _first_compilation.announce
+    for ready in _KERNELS:
+        ready()
+
+
+class _FirstCompilation(event.Listener):
+    """Says why a start is slow."""
+
+    def __init__(self) -> None:
+        self.announce: Callable[[str], object] = lambda text: sys.stderr.isatty() and print(text, file=sys.stderr)
+        self._said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._said:
+            self._said, folder = True, cache_folder()
+            kept = f"is kept in {folder}" if folder else "cannot be kept: set NUMBA_CACHE_DIR to a writable folder"
+            self.announce(f"compiling the inner loops, which takes a minute or so; the result {kept}")
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+_first_compilation = _FirstCompilation()
+event.register("numba:compile", _first_compilation)
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first that can be written, since an installation may be read-only."""
+    stamp = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES))
+    for root in _cache_roots():
+        with suppress(OSError):
+            (folder := root / f"compiled-{stamp:08x}").mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _cache_roots() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    yield _PACKAGE / "__pycache__"
+    with suppress(RuntimeError):  # no home
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pfslam_ros"
+    with suppress(OSError, AttributeError):
+        (private := Path(tempfile.gettempdir()) / f"pfslam_ros-{os.getuid()}").mkdir(mode=0o700, exist_ok=True)
+        found = private.lstat()
+        if found.st_uid == os.getuid() and not found.st_mode & 0o077:  # what lies in a cache gets run
+            yield private
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    folder, others_folder = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)
+    finally:
+        numba.config.CACHE_DIR = others_folder
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in (float, int, bool):
+        return numba.typeof(hint())
+    _, element, axes, *dense = get_args(hint)
+    return numba.types.Array(getattr(numba.types, element), axes, "C" if dense else "A", readonly=not dense)

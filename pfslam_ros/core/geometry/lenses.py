@@ -1,0 +1,80 @@
+"""Compiled lens models. A camera is given as `Camera.numbers`: fx, fy, cx, cy, whether equidistant, the distortion."""
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import inlined, kernel
+
+_STEP = 1e-6
+
+
+@kernel
+def project(camera: Floats1, rays: Floats2) -> Array:
+    pixels = np.empty((len(rays), 2))
+    for n in range(len(rays)):
+        pixels[n, 0], pixels[n, 1] = _pixel(camera, rays[n, 0], rays[n, 1], rays[n, 2])
+    return pixels
+
+
+@kernel
+def pixel_jacobians(camera: Floats1, rays: Floats2) -> Array:
+    """By central differences."""
+    jacobians = np.empty((len(rays), 2, 3))
+    for n in range(len(rays)):
+        for k in range(3):
+            dx, dy, dz = _STEP * (k == 0), _STEP * (k == 1), _STEP * (k == 2)
+            u_ahead, v_ahead = _pixel(camera, rays[n, 0] + dx, rays[n, 1] + dy, rays[n, 2] + dz)
+            u_behind, v_behind = _pixel(camera, rays[n, 0] - dx, rays[n, 1] - dy, rays[n, 2] - dz)
+            jacobians[n, 0, k], jacobians[n, 1, k] = (
+                (u_ahead - u_behind) / (2 * _STEP),
+                (v_ahead - v_behind) / (2 * _STEP),
+            )
+    return jacobians
+
+
+@kernel
+def unproject(camera: Floats1, pixels: Floats2) -> Array:
+    """By Newton's method. NaN where the polynomial has folded over and has no inverse."""
+    rays = np.empty((len(pixels), 3))
+    for n in range(len(pixels)):
+        wanted_u, wanted_v = (pixels[n, 0] - camera[2]) / camera[0], (pixels[n, 1] - camera[3]) / camera[1]
+        x, y, solved = wanted_u, wanted_v, False
+        for _ in range(20):
+            u, v = _bend(camera, x, y)
+            (ux, vx), (uy, vy) = _bend(camera, x + _STEP, y), _bend(camera, x, y + _STEP)
+            ux, vx, uy, vy = (ux - u) / _STEP, (vx - v) / _STEP, (uy - u) / _STEP, (vy - v) / _STEP
+            miss_u, miss_v, determinant = wanted_u - u, wanted_v - v, ux * vy - uy * vx
+            if abs(miss_u) + abs(miss_v) < 1e-10:
+                solved = determinant > 0 and ux + vy > 0
+                break
+            x, y = x + (vy * miss_u - uy * miss_v) / determinant, y + (ux * miss_v - vx * miss_u) / determinant
+        radius = np.sqrt(x * x + y * y) + 1e-12 if solved else np.nan
+        if camera[4]:
+            across, along = np.sin(radius) / radius, np.cos(radius)
+        else:
+            across = along = 1 / np.sqrt(1 + radius * radius)
+        rays[n, 0], rays[n, 1], rays[n, 2] = x * across, y * across, along
+    return rays
+
+
+@inlined
+def _pixel(camera: Array, x: float, y: float, z: float) -> tuple[float, float]:
+    if camera[4]:
+        radius = np.sqrt(x * x + y * y) + 1e-12
+        scale = np.arctan2(radius, z) / radius
+    else:
+        scale = 1 / max(z, 1e-6)
+    u, v = _bend(camera, x * scale, y * scale)
+    return camera[0] * u + camera[2], camera[1] * v + camera[3]
+
+
+@inlined
+def _bend(camera: Array, x: float, y: float) -> tuple[float, float]:
+    """Distort a point of the ideal image: pinhole, or with its radius equal to the angle from the axis."""
+    r2, k1, k2 = x * x + y * y, camera[5], camera[6]
+    if camera[4]:
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * (camera[7] + r2 * camera[8])))
+        return x * radial, y * radial
+    p1, p2, k3, k4, k5, k6 = camera[7], camera[8], camera[9], camera[10], camera[11], camera[12]
+    radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
+    return x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)

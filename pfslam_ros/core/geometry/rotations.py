@@ -1,0 +1,111 @@
+"""Rotation matrices. `skew` and `exp` take one vector or a stack of them; the conversions take one rotation.
+
+SciPy's Rotation does the same, and the tests compare with it, but one call costs as much as a filter propagation.
+"""
+
+import math
+
+import cv2
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry import small
+
+_GENERATORS = np.array(
+    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]], float
+)
+_IDENTITY = np.eye(3)
+
+
+def skew(vector: Array) -> Array:
+    """The matrix for which skew(a) @ b is the cross product of a and b."""
+    return (vector @ _GENERATORS).reshape(*vector.shape, 3)
+
+
+def exp(rotation_vector: Array) -> Array:
+    vectors = np.asarray(rotation_vector, float).reshape(-1, 3)
+    return _exp(vectors).reshape(*rotation_vector.shape, 3)
+
+
+@kernel
+def _exp(rotation_vectors: Floats2) -> Array:
+    R = np.empty((len(rotation_vectors), 3, 3))
+    for n in range(len(R)):
+        for k in range(3):
+            small.set_column(R[n], 0, k, small.spun(small.row(rotation_vectors, n), small.axis(k)))
+    return R
+
+
+def log(R: Array) -> Array:
+    quaternion = to_quaternion(R)
+    half_sine = math.hypot(*quaternion[:3]) + 1e-30
+    return quaternion[:3] * (2 * math.atan2(half_sine, quaternion[3]) / half_sine)
+
+
+def to_quaternion(R: Array) -> Array:
+    """x, y, z, w, as ROS and TUM files order them, with w not negative."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
+    # Each row is the quaternion times four times one of its components; the largest is the most exact.
+    rows = [
+        [1 + xx - yy - zz, xy + yx, xz + zx, zy - yz],
+        [xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx],
+        [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
+        [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
+    ]
+    best = rows[max(range(4), key=lambda k: rows[k][k])]
+    return np.array(best) / math.copysign(math.hypot(*best), best[3])
+
+
+def from_quaternion(xyzw: Array) -> Array:
+    xyzw = unit(xyzw)
+    cross = skew(xyzw[:3])
+    return _IDENTITY + 2 * xyzw[3] * cross + 2 * cross @ cross
+
+
+def heading_of(R: Array) -> float:
+    """The angle of the turn about z that is nearest to R."""
+    return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])
+
+
+def heading_part(R: Array) -> Array:
+    return exp(np.array([0.0, 0.0, heading_of(R)]))
+
+
+def best_rotation(to_vectors: Array, from_vectors: Array) -> Array:
+    """The R for which R @ from is nearest to `to`, over the rows of both."""
+    _, left, right = cv2.SVDecomp(to_vectors.T @ from_vectors)  # NumPy's takes five times as long at this size
+    return left * (1.0, 1.0, cv2.determinant(left @ right)) @ right
+
+
+def rotate(R: Array, vectors: Array) -> Array:
+    """Apply a stack of matrices to a stack of vectors."""
+    return (R @ vectors[..., None])[..., 0]
+
+
+def unit(vectors: Array) -> Array:
+    return vectors / np.sqrt(np.add.reduce(vectors * vectors, axis=-1, keepdims=True))
+
+
+def frames_along(directions: Array) -> Array:
+    """For each unit vector, a rotation whose z axis is that vector. Regular in every direction."""
+    x, y, z = directions.T
+    side = np.copysign(1.0, z)
+    a = -1 / (side + z)
+    entries = [1 + side * a * x * x, a * x * y, x, side * a * x * y, side + a * y * y, y, -side * x, -y, z]
+    return np.array(entries).T.reshape(-1, 3, 3)
+
+
+def level(up_body: Array, heading_reference: Array | None = None) -> Array:
+    """R_world_body that turns `up_body` to world z.
+
+    Its heading is the nearest to that of the rotation `heading_reference`. Without one, body x points along
+    world x, or body z does where body x is close to vertical.
+    """
+    up = unit(up_body)
+    if heading_reference is not None and abs(heading_reference[0] @ up) < 0.9:
+        ahead = heading_reference[0]
+    else:
+        ahead = _IDENTITY[0 if abs(up[0]) < 0.9 else 2]
+    left = unit(np.cross(up, ahead))
+    return np.stack([np.cross(left, up), left, up])

@@ -1,0 +1,1 @@
+"""What flies. It reads no files and knows nothing of ROS."""

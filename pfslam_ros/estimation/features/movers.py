@@ -1,0 +1,60 @@
+"""Telling the ground from a large mover, while the filter cannot.
+
+To an IMU, a thing that moves steadily is as good a ground as any. The ground is the one that surrounds the other.
+"""
+
+import cv2
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, among, pair_ids
+from pfslam_ros.core.geometry.rotations import unit
+
+_FEWEST_POINTS = 8
+_ON_THE_PLANE, _OFF_THE_PLANE = 0.0012, 0.003  # radians
+_STILLER = 0.3  # a hover over the ground is likelier than a flight in step with a mover
+_STILL_BONUS = 3.0
+
+
+class MoverWatch:
+    def __init__(self) -> None:
+        self._moving_ids = np.zeros(0, np.uint32)
+
+    def moving(self, before: Array, now: Array, R_now_before: Array, may_find_new: bool) -> Array:
+        """Which points of `now` (FEATURE rows) are on a mover. Once found, it is followed while it stays in view."""
+        known = among(now["id"], self._moving_ids)
+        if may_find_new or known.sum() >= _FEWEST_POINTS:
+            last, paired = pair_ids(before, now)
+            ahead = np.minimum(before["ray"][last, 2], now["ray"][paired, 2]) > 0.2
+            last, paired = last[ahead], paired[ahead]
+            known[paired] |= _on_a_mover(before["ray"][last], now["ray"][paired], known[paired], R_now_before)
+        self._moving_ids = now["id"][known]
+        return known
+
+
+def _on_a_mover(before: Array, now: Array, known: Array, R_now_before: Array) -> Array:
+    none = np.zeros(len(now), bool)
+    if (first := _misses_of_a_plane(before, now, ~none)) is None:
+        return none
+    if (second := _misses_of_a_plane(before, now, first > _OFF_THE_PLANE)) is None:
+        return none
+    groups = [(own < _ON_THE_PLANE) & (other > _OFF_THE_PLANE) for own, other in ((first, second), (second, first))]
+    if min(group.sum() for group in groups) < _FEWEST_POINTS:
+        return none
+    if known.sum() >= _FEWEST_POINTS:
+        mover = max(groups, key=lambda group: known[group].mean())
+        return mover if known[mover].mean() > 0.5 else none
+    flows = [np.median(np.linalg.norm(now[group] - before[group] @ R_now_before.T, axis=1)) for group in groups]
+    extents = [
+        np.sqrt(np.linalg.det(np.cov(now[group, :2].T)) + 1e-12) * (_STILL_BONUS if flow < _STILLER * max(flows) else 1)
+        for group, flow in zip(groups, flows, strict=True)
+    ]
+    return groups[int(np.argmin(extents))]
+
+
+def _misses_of_a_plane(before: Array, now: Array, which: Array) -> Array | None:
+    """How far each pair is from the homography that most of the chosen ones follow."""
+    if which.sum() < _FEWEST_POINTS:
+        return None
+    planes = (rays[which, :2] / rays[which, 2:] for rays in (before, now))
+    homography, _ = cv2.findHomography(*planes, cv2.RANSAC, _ON_THE_PLANE, maxIters=150)
+    return None if homography is None else np.linalg.norm(unit(before @ homography.T) - now, axis=1)

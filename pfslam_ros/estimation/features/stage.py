@@ -1,0 +1,61 @@
+"""The feature stage: the front end that the settings name, at the frame rate that they allow."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.features.detector import Detector
+from pfslam_ros.estimation.features.frame import FeatureFrame, descriptor_bytes, feature_row
+from pfslam_ros.estimation.features.selection import Selector
+from pfslam_ros.estimation.features.tracking.tracker import Tracker
+from pfslam_ros.estimation.features.views import ViewMaker
+
+# An image this much early is still taken, so that jitter does not halve the rate.
+_JITTER = 0.9
+
+
+class FeatureStage:
+    def __init__(self, camera: Camera, settings: Settings, mask: Array | None = None, first_id: int = 0) -> None:
+        self.front_end: Tracker | Detector
+        if settings.detector == "patches":
+            self.front_end = Tracker(
+                camera, settings.max_features, first_id, Selector(settings.selection, settings.seed), mask
+            )
+        else:
+            self.front_end = Detector(camera, settings.detector, settings.max_features, first_id, mask)
+        self._least_interval_ns = _JITTER * 1e9 / settings.frame_rate if settings.frame_rate else 0.0
+        self._last_stamp_ns: int | None = None
+        self._camera, self._no_points = camera, np.zeros(0, feature_row(descriptor_bytes(settings.detector)))
+        self._last_sample = b""
+        self.frames = self.frozen = self._changes = 0
+
+    @property
+    def found_again(self) -> int:
+        return self.front_end.found_again
+
+    @cached_property
+    def views(self) -> ViewMaker:
+        return ViewMaker(self._camera)
+
+    def wants(self, stamp_ns: int) -> bool:
+        """Asked before an image is decoded."""
+        return self._last_stamp_ns is None or abs(stamp_ns - self._last_stamp_ns) >= self._least_interval_ns
+
+    def track(self, stamp_ns: int, image: Array) -> FeatureFrame:
+        frame = (
+            FeatureFrame(stamp_ns, self._no_points) if self._is_frozen(image) else self.front_end.track(stamp_ns, image)
+        )
+        self._last_stamp_ns = stamp_ns
+        self.frames += 1
+        return frame
+
+    def _is_frozen(self, image: Array) -> bool:
+        """No real camera gives the same image twice. One that has done nothing else is a simulated one at rest."""
+        last, self._last_sample = self._last_sample, image[::3].tobytes()
+        repeated = last == self._last_sample and bool(np.ptp(image[::3]))
+        self._changes += not repeated
+        self.frozen += repeated and self._changes > 1
+        return repeated and self._changes > 1

@@ -1,0 +1,1 @@
+"""The default front end, which follows patches from image to image."""

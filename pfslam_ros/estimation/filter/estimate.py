@@ -1,0 +1,73 @@
+"""What the filter believes about the vehicle at one instant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import log
+from pfslam_ros.estimation.filter.navigation import POSITION, ROTATION, VELOCITY, NavState, propagate
+from pfslam_ros.estimation.inertial.integrator import Motion
+
+
+@dataclass(frozen=True)
+class Estimate:
+    stamp_ns: int
+    nav: NavState
+    covariance: Array  # ordered as in `navigation`
+
+    @property
+    def T_world_imu(self) -> Pose:
+        return Pose(self.nav.R_world_imu, self.nav.p_world_imu)
+
+    @property
+    def position_sigma(self) -> float:
+        return float(np.sqrt(np.trace(self.covariance[POSITION, POSITION])))
+
+    @property
+    def velocity_sigma(self) -> float:
+        return float(np.sqrt(np.trace(self.covariance[VELOCITY, VELOCITY])))
+
+    def moved(self, T_new_old: Pose) -> Estimate:
+        """In another level frame."""
+        turn = np.eye(len(self.covariance))
+        turn[ROTATION, ROTATION] = turn[POSITION, POSITION] = turn[VELOCITY, VELOCITY] = T_new_old.R
+        return Estimate(self.stamp_ns, self.nav.moved(T_new_old), turn @ self.covariance @ turn.T)
+
+    def predicted(self, motion: Motion) -> Estimate:
+        nav, covariance, stamp_ns = self.nav, self.covariance.copy(), self.stamp_ns
+        for piece in motion:
+            nav, stamp_ns = propagate(nav, covariance, piece), piece.end_ns
+        return Estimate(stamp_ns, nav, covariance)
+
+
+def difference(state: NavState, origin: NavState) -> Array:
+    """The error that takes `origin` to `state`."""
+    return np.concatenate(
+        [
+            log(state.R_world_imu @ origin.R_world_imu.T),
+            state.p_world_imu - origin.p_world_imu,
+            state.v_world - origin.v_world,
+            state.bias - origin.bias,
+            [state.time_offset - origin.time_offset],
+            state.rig - origin.rig,
+        ]
+    )
+
+
+def mix(estimates: Sequence[Estimate], weights: Array, centre_weights: Array | None = None) -> Estimate:
+    """One Gaussian for a weighted set of them; their disagreement widens the covariance.
+
+    With `centre_weights` it is centred by those, and its covariance is the set's mean square error about there.
+    """
+    best = estimates[int(np.argmax(weights))]
+    if len(estimates) == 1:
+        return best
+    errors = np.array([difference(estimate.nav, best.nav) for estimate in estimates])
+    centre = (weights if centre_weights is None else centre_weights) @ errors
+    within = np.tensordot(weights, [estimate.covariance for estimate in estimates], axes=1)
+    return Estimate(best.stamp_ns, best.nav.plus(centre), within + (errors - centre).T * weights @ (errors - centre))

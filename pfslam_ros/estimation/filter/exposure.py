@@ -1,0 +1,94 @@
+"""The camera at the instant of an image, from the vehicle's state."""
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry import small
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.small import added, axis, cross, set_column, times, turned, turned_back, vector
+from pfslam_ros.estimation.filter.navigation import (
+    EXTRINSIC,
+    GYRO_BIAS,
+    NAV_SIZE,
+    POSITION,
+    STAMP_JITTER,
+    TIME_OFFSET,
+    TURN_JITTER,
+    VELOCITY,
+    NavState,
+)
+
+_POSITION, _VELOCITY, _GYRO_BIAS = POSITION.start, VELOCITY.start, GYRO_BIAS.start
+_TURNS = EXTRINSIC.start, TURN_JITTER.start
+
+
+def camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
+    """T_world_cam at the instant of exposure, and the Jacobian (6, NAV_SIZE) of its rotation and position."""
+    if not state.cameras or state.cameras[0] is not T_imu_cam:
+        rigid = not state.metadata.gimbal_sigma
+        R_world_cam, p_world_cam, jacobian = _camera_pose(
+            state.R_world_imu,
+            state.p_world_imu,
+            state.v_world,
+            state.camera_rate_imu,
+            T_imu_cam.R if rigid else state.metadata.R_imu_cam,
+            T_imu_cam.p,
+            state.part(EXTRINSIC) + state.part(TURN_JITTER),
+            float(state.time_offset + state.part(STAMP_JITTER) - state.metadata.applied_offset),
+            rigid,
+        )
+        state.cameras[:] = T_imu_cam, (Pose(R_world_cam, p_world_cam), jacobian)
+    return state.cameras[1]
+
+
+@kernel
+def _camera_pose(
+    R_world_imu: Floats2,
+    p_world_imu: Floats1,
+    v_world: Floats1,
+    rate_imu: Floats1,
+    R_imu_cam: Floats2,
+    p_imu_cam: Floats1,
+    turn_cam: Floats1,
+    lag: float,
+    rigid: bool,
+) -> tuple[Array, Array, Array]:
+    rate, lever = turned(R_world_imu, vector(rate_imu, 0)), turned(R_world_imu, vector(p_imu_cam, 0))
+    R_world_cam, turn = small.product(R_world_imu, R_imu_cam), vector(turn_cam, 0)
+    small.spin(turned(R_world_cam, turn), R_world_cam)
+    small.spin(times(lag, rate), R_world_cam)
+    v_world_cam, late_lever = added(vector(v_world, 0), 1.0, cross(rate, lever)), added(lever, lag, cross(rate, lever))
+
+    jacobian = np.zeros((6, NAV_SIZE))
+    for k in range(3):
+        jacobian[k, k] = jacobian[3 + k, _POSITION + k] = 1.0
+        jacobian[3 + k, _VELOCITY + k] = lag
+        set_column(jacobian, 3, k, cross(axis(k), late_lever))
+        by_bias = times(-lag * rigid, small.column(R_world_imu, 0, k))
+        set_column(jacobian, 0, _GYRO_BIAS + k, by_bias)
+        set_column(jacobian, 3, _GYRO_BIAS + k, cross(by_bias, lever))
+        for first in _TURNS:
+            set_column(jacobian, 0, first + k, turned(R_world_cam, added(axis(k), -0.5, cross(turn, axis(k)))))
+    for index in (TIME_OFFSET, STAMP_JITTER):
+        set_column(jacobian, 0, index, rate)
+        set_column(jacobian, 3, index, v_world_cam)
+    return R_world_cam, small.as_array(added(added(vector(p_world_imu, 0), 1.0, lever), lag, v_world_cam)), jacobian
+
+
+def ray_rates(state: NavState, R_world_cam: Array, rays: Array, inverse_distances: Array) -> Array:
+    """How fast still points' rays move in the camera. A rolling shutter sees each at the time of its row."""
+    return _ray_rates(state.R_world_imu, state.v_world, state.camera_rate_imu, R_world_cam, rays, inverse_distances)
+
+
+@kernel
+def _ray_rates(
+    R_world_imu: Floats2, v_world: Floats1, rate_imu: Floats1, R_world_cam: Floats2, rays: Floats2, nearness: Floats1
+) -> Array:
+    rate_cam = turned_back(R_world_cam, turned(R_world_imu, vector(rate_imu, 0)))
+    v_cam, rates = turned_back(R_world_cam, vector(v_world, 0)), np.empty((len(rays), 3))
+    for n in range(len(rays)):
+        ray = small.row(rays, n)
+        across = added(v_cam, -small.dot(ray, v_cam), ray)
+        small.store(rates[n], 0, added(cross(ray, rate_cam), -nearness[n], across))
+    return rates

@@ -1,0 +1,127 @@
+"""Measurements other than tracks, as whitened Jacobians and innovations."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import skew
+from pfslam_ros.estimation.filter.exposure import camera_pose
+from pfslam_ros.estimation.filter.joint.particle import JointParticle
+from pfslam_ros.estimation.filter.joint.projection import Projection
+from pfslam_ros.estimation.filter.joint.zero_velocity import RestDetector
+from pfslam_ros.estimation.filter.navigation import BAROMETER_ZERO, HEIGHT, VELOCITY
+
+Measurement = tuple[Array, Array]
+
+_MAP_SCALE_SIGMA, _MAP_TILT_SIGMA = 0.02, 0.01
+_BAROMETER_SIGMA, _UNKNOWN_ZERO = 0.5, 100.0  # metres
+_GATE = 16.0
+_REFUSALS_TO_ZERO_AGAIN = 10  # an autopilot sets its height to zero when it is armed
+# A rangefinder's errors are mostly the terrain's, and alike from one reading to the next.
+_RANGE_SIGMA, _RANGE_PERIOD_NS, _BEAM_WIDTH = 0.04, 400_000_000, 0.25
+_NEAREST_RANGE = 1.0  # metres; below it, where the sensor sits matters
+_REST_SIGMA, _UNSEEN_DRIFT = 0.01, 0.002  # m/s; and rad/s, for a hover that is too high to show in the image
+
+
+class Aiding:
+    """The barometer, the rangefinder and rest. The heaviest particle gates a reading for all."""
+
+    def __init__(self, T_imu_cam: Pose) -> None:
+        self._T_imu_cam = T_imu_cam
+        self.rest = RestDetector()
+        self._refusals, self._ranged_ns = _REFUSALS_TO_ZERO_AGAIN, 0
+
+    def apply(
+        self, particles: list[JointParticle], table: Array, stamp_ns: int, points: Array
+    ) -> tuple[list[JointParticle], Array]:
+        """The particles after this frame's readings, and their log likelihoods."""
+        nav = particles[0].state.nav
+        sensors: list[Callable[[JointParticle], Measurement]] = []
+        if self.rest.update(stamp_ns, nav.metadata.imu_still, points, float(np.linalg.norm(nav.v_world))):
+            sensors.append(_rest)
+        if nav.metadata.barometer[1]:
+            if self._refusals >= _REFUSALS_TO_ZERO_AGAIN:
+                particles = [_with_new_zero(particle) for particle in particles]
+            self._refusals = 0 if _passes(particles[0], _barometer(particles[0])) else self._refusals + 1
+            sensors += [] if self._refusals else [_barometer]
+        if nav.metadata.range[0] > _NEAREST_RANGE and stamp_ns - self._ranged_ns >= _RANGE_PERIOD_NS:
+            ranged = partial(_range, table=table, T_imu_cam=self._T_imu_cam)
+            self._ranged_ns = stamp_ns
+            sensors += [ranged] if _passes(particles[0], ranged(particles[0])) else []
+        if not sensors:
+            return particles, np.zeros(len(particles))
+        updates = []
+        for particle in particles:
+            rows, innovations = zip(*(sensor(particle) for sensor in sensors), strict=True)
+            updates.append(particle.measured(np.vstack(rows), np.concatenate(innovations), self._T_imu_cam))
+        return [particle for particle, _ in updates], np.array([log_likelihood for _, log_likelihood in updates])
+
+
+def _passes(particle: JointParticle, measurement: Measurement) -> bool:
+    (row,), (innovation,) = measurement
+    return bool(row.any() and innovation**2 < _GATE * (1 + row @ particle.covariance @ row))
+
+
+def _rest(particle: JointParticle) -> Measurement:
+    sigma = max(_REST_SIGMA, _UNSEEN_DRIFT / particle.scene_inverse_depth * particle.trusted.any())
+    return np.eye(3, particle.state.size, VELOCITY.start) / sigma, -particle.state.nav.v_world / sigma
+
+
+def _barometer(particle: JointParticle) -> Measurement:
+    nav, H = particle.state.nav, np.zeros((1, particle.state.size))
+    H[0, [HEIGHT, BAROMETER_ZERO]] = 1 / _BAROMETER_SIGMA
+    return H, (nav.metadata.barometer[:1] - nav.p_world_imu[2] - nav.part(BAROMETER_ZERO)) / _BAROMETER_SIGMA
+
+
+def _with_new_zero(particle: JointParticle) -> JointParticle:
+    error, covariance = np.zeros(particle.state.size), particle.covariance.copy()
+    error[BAROMETER_ZERO] = _barometer(particle)[1][0] * _BAROMETER_SIGMA
+    covariance[BAROMETER_ZERO, BAROMETER_ZERO] += _UNKNOWN_ZERO**2
+    return replace(particle, state=particle.state.plus(error), covariance=covariance)
+
+
+def _range(particle: JointParticle, table: Array, T_imu_cam: Pose) -> Measurement:
+    """Against the landmarks around the beam. They stand on the same terrain, so its shape does not matter."""
+    state, nav, H = particle.state, particle.state.nav, np.zeros((1, particle.state.size))
+    metres, beam_imu = nav.metadata.range[0], nav.metadata.range[1:]
+    if not beam_imu.any():
+        axis = int(np.argmax(np.abs(nav.R_world_imu[2])))
+        beam_imu = -np.sign(nav.R_world_imu[2, axis]) * np.eye(3)[axis]
+    slots = np.flatnonzero((particle.misses == 0) & (state.landmarks[:, 2] > 0))
+    seen = Projection(state, table, slots, T_imu_cam)
+    along = seen.rays @ (nav.R_world_imu @ beam_imu @ camera_pose(nav, T_imu_cam)[0].R)
+    near = along > np.cos(_BEAM_WIDTH)
+    if not near.any():
+        return H, np.zeros(1)
+    ratios = metres * seen.inverse_distances[near] / along[near]
+    weights = 1 / particle.covariance.diagonal()[state.inverse_depths][slots[near]]
+    weights /= weights.sum()
+    sigma = np.hypot(_RANGE_SIGMA, np.sqrt(weights @ (ratios - weights @ ratios) ** 2) / (weights @ ratios))
+    H[0, state.first_landmark + 3 * slots[near] + 2] = weights * ratios / state.landmarks[slots[near], 2] / sigma
+    return H, np.array([1 - weights @ ratios]) / sigma
+
+
+def map_measurement(
+    particle: JointParticle,
+    table: Array,
+    slots: Array,
+    distances: Array,
+    seconds_ago: float,
+    up_imu: Array,
+    T_imu_cam: Pose,
+) -> tuple[Array, Array, float]:
+    """The landmarks' distances a moment ago, and the present direction of gravity. Also the factor on the scale."""
+    state, nav = particle.state, particle.state.nav
+    seen = Projection(state, table, slots, T_imu_cam)
+    flown_cam = nav.v_world @ camera_pose(nav, T_imu_cam)[0].R * seconds_ago
+    nearness = np.maximum(seen.inverse_distances, 0.1 * particle.scene_inverse_depth)
+    then = np.linalg.norm(seen.rays / nearness[:, None] + flown_cam, axis=1)
+    H = np.zeros((3, state.size))
+    factor = float(np.median(distances / then))
+    H[0], H[[1, 2], [0, 1]] = factor * state.scale_reading(particle.covariance) / _MAP_SCALE_SIGMA, 1 / _MAP_TILT_SIGMA
+    tilt = skew(nav.R_world_imu @ up_imu)[:2, 2]
+    return H, np.r_[(factor - 1) / _MAP_SCALE_SIGMA, tilt / _MAP_TILT_SIGMA], factor

@@ -1,0 +1,258 @@
+"""The `joint` kind of particle: a few distinct Gaussians that split on ambiguous frames and merge when alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, among, joined, pair_ids
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.estimation.filter.estimate import Estimate, difference, mix
+from pfslam_ros.estimation.filter.joint.aiding import Aiding, map_measurement
+from pfslam_ros.estimation.filter.joint.inflation import START_INFLATION, inflated
+from pfslam_ros.estimation.filter.joint.map_points import map_points
+from pfslam_ros.estimation.filter.joint.particle import JointParticle, Update
+from pfslam_ros.estimation.filter.joint.projection import Projection
+from pfslam_ros.estimation.filter.joint.zero_velocity import StillImage
+from pfslam_ros.estimation.filter.landmarks import LANDMARK, Observations, choose_points, new_landmarks
+from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION
+from pfslam_ros.estimation.filter.particles import Evidence
+from pfslam_ros.estimation.inertial.integrator import Motion
+
+# Copies of a Gaussian stay identical, so they are stored once, as weight. Many draws then cost nothing,
+# and only a hypothesis with next to no weight can die.
+_DRAWS = 1_000_000
+# Match counts within this share of the best are one stratum: the gate's own false alarms move them that much.
+_STRATUM_WIDTH = 0.2
+_FEWEST_FOR_A_SPLIT = 8
+_SPLIT_SHARE = 0.25
+_SAME_WITHIN = 1.0  # standard deviations
+_KEEP_UNSEEN_NS = 1_500_000_000
+_ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs an anchor
+# The scale counts as known once the best particle has had it to this share for this long.
+_KNOWN_SCALE = 0.1
+SETTLE_NS = 1_000_000_000
+_NEAR_SCALE, _RULED_OUT = 0.5, 1e4
+_WORST_MAPPED_DEPTH_ERROR = 0.04
+
+
+class JointParticles:
+    resample_below = 1.0
+    models_camera, T_world_best = True, None
+
+    def __init__(
+        self,
+        particles: list[JointParticle],
+        stamp_ns: int,
+        T_imu_cam: Pose,
+        most_particles: int,
+        most_landmarks: int,
+        patience_ns: int = 0,
+    ) -> None:
+        """A landmark keeps its place for `patience_ns` unseen: detectors, unlike tracks, miss a point now and then."""
+        self._particles, self._stamp_ns, self._T_imu_cam = particles, stamp_ns, T_imu_cam
+        self._most_particles, self._most_landmarks = most_particles, most_landmarks
+        self._standstill = StillImage()
+        self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam)
+        self._patience_ns, self._settled_for_ns = patience_ns, 0
+        self._refused_ids = np.zeros(0, np.uint32)
+        self._kept_anchors = np.zeros(0, int)  # these stay without landmarks: they are objects' poses
+
+    @property
+    def scale_known(self) -> bool:
+        return self._settled_for_ns >= SETTLE_NS
+
+    @property
+    def scale_sigma(self) -> float:
+        return self._particles[0].scale_sigma
+
+    def propose(self, motion: Motion) -> None:
+        self._particles = [particle.proposed(motion) for particle in self._particles]
+        if not self.scale_known:
+            self._watch_scale(motion[-1].end_ns - self._stamp_ns)
+        self._stamp_ns = motion[-1].end_ns
+
+    def _watch_scale(self, elapsed_ns: int) -> None:
+        heaviest = self._particles[0]
+        self._settled_for_ns = self._settled_for_ns + elapsed_ns if heaviest.scale_sigma < _KNOWN_SCALE else 0
+        if self.scale_known:
+            self._particles = [inflated(one, self._T_imu_cam) for one in self._particles]
+
+    def __len__(self) -> int:
+        return len(self._particles)
+
+    def pose(self, particle: int) -> Estimate:
+        chosen = self._particles[particle]
+        return Estimate(self._stamp_ns, chosen.state.nav, chosen.covariance[:NAV_SIZE, :NAV_SIZE].copy())
+
+    def estimate(self, weights: Array) -> Estimate:
+        poses = [self.pose(particle) for particle in range(len(self))]
+        if self.scale_known:
+            return mix(poses, weights)
+        # In a hover, distant ground explains a still image best, and makes every sway too large. Ground taken as
+        # too near can miss by no more than the sway itself, so the pose leans that way.
+        nearness = np.minimum([particle.scene_inverse_depth for particle in self._particles], 0.5)
+        leaning = weights * nearness**3
+        mixed = mix(poses, weights, leaning / leaning.sum())
+        widened = mixed.covariance.copy()
+        widened[POSITION, POSITION] *= START_INFLATION**2
+        return replace(mixed, covariance=widened)
+
+    def scene(self, particle: int) -> tuple[Array, Array]:
+        chosen = self._particles[particle]
+        projection = Projection(chosen.state, self._table, np.flatnonzero(chosen.misses == 0), self._T_imu_cam)
+        return projection.rays, projection.inverse_distances
+
+    def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
+        slots, seen = pair_ids(self._table, points)
+        observations = Observations(slots, points["ray"][seen], points["whitening"][seen], points["row"][seen])
+        self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, observations.rays
+        self._refused_ids = self._refused_ids[among(self._refused_ids, points["id"])]
+
+        # With no motion to see, the IMU's noise would pass for motion too far off to see, and every scale would grow.
+        standing = not self.scale_known and self._standstill.update(self._stamp_ns, points)
+        self._particles = [replace(particle, holds_scale=standing) for particle in self._particles]
+
+        parents, updates = [], []
+        for parent, particle in enumerate(self._particles):
+            for update in self._interpretations(particle, observations, ~outliers[seen]):
+                parents.append(parent)
+                updates.append(update)
+        if not updates:
+            raise np.linalg.LinAlgError("no particle's covariance is positive definite")
+        self._particles, aided = self._aiding.apply(
+            [one.particle for one in updates], self._table, self._stamp_ns, points
+        )
+        matches = np.array([update.accepted.sum() for update in updates])
+        return Evidence(
+            parents=np.array(parents),
+            log_likelihoods=np.array([update.log_likelihood for update in updates]) + aided,
+            strata=-((matches.max() - matches) // max(_STRATUM_WIDTH * matches.max(), 3)).astype(int),
+            matches=matches,
+            offered=int((~outliers[seen]).sum()),
+            loop_matches=np.zeros(len(updates)),
+            at_rest=self._aiding.rest.at_rest,
+            refused_ids=self._refused_ids,
+        )
+
+    def _interpretations(self, particle: JointParticle, observations: Observations, allowed: Array) -> list[Update]:
+        """The update with the observations that agree best, and another if many of the rest would also do."""
+        try:
+            first = particle.updated(self._table, observations, allowed, self._T_imu_cam)
+        except np.linalg.LinAlgError:
+            return []
+        others, enough = first.plausible & ~first.accepted, max(_FEWEST_FOR_A_SPLIT, _SPLIT_SHARE * len(observations))
+        # Before the scale is known, a wrong height splits too, and its children would crowd out the right one.
+        if self._most_particles == 1 or not self.scale_known or others.sum() < enough:
+            return [first]
+        second = particle.updated(self._table, observations, others, self._T_imu_cam)
+        return [first, second] if second.accepted.sum() >= enough else [first]
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> Array | None:
+        """Take scale and tilt from a saved map. Return the log likelihoods, or None if too few tracks are shared."""
+        slots, rows = pair_ids(self._table, depths)
+        if len(slots) < _FEWEST_FOR_A_SPLIT:
+            return None
+        distances, T_imu_cam = depths["distance"][rows], self._T_imu_cam
+        measurements = [
+            map_measurement(particle, self._table, slots, distances, seconds_ago, up_imu, T_imu_cam)
+            for particle in self._particles
+        ]
+        updates = [
+            replace(particle, holds_scale=False).measured(H, innovations, T_imu_cam)
+            for particle, (H, innovations, _) in zip(self._particles, measurements, strict=True)
+        ]
+        # One step is exact only for a particle that was about right, however well another has fitted the images.
+        misses = np.abs(np.log([factor for *_, factor in measurements]))
+        penalties = _RULED_OUT * (misses > max(misses.min(), _NEAR_SCALE))
+        self._particles, self._settled_for_ns = [particle for particle, _ in updates], SETTLE_NS
+        return np.array([log_likelihood for _, log_likelihood in updates]) - penalties
+
+    def move_origin(self) -> None:
+        self._particles = [particle.at_the_origin() for particle in self._particles]
+
+    def draws(self) -> int:
+        return _DRAWS
+
+    def resample(self, copies: Array) -> Array:
+        if not self.scale_known:
+            # Until the scale is known, the leader may only be the hypothesis that has been tested least.
+            copies = np.maximum(copies, [particle.viable for particle in self._particles])
+        self._particles = [particle for particle, count in zip(self._particles, copies, strict=True) if count]
+        return copies[copies > 0] / copies.sum()
+
+    def consolidate(self, weights: Array) -> Array:
+        """Merge twins and keep the heaviest particles, in order of weight."""
+        kept: list[JointParticle] = []
+        kept_weights: list[float] = []
+        for index in np.argsort(-weights, kind="stable"):
+            particle = self._particles[index]
+            twin = next((k for k, heavier in enumerate(kept) if _alike(heavier, particle)), None)
+            if twin is not None:
+                kept_weights[twin] += weights[index]
+            elif len(kept) < self._most_particles:
+                kept.append(particle)
+                kept_weights.append(weights[index])
+        self._particles = kept
+        return np.array(kept_weights) / sum(kept_weights)
+
+    def manage_landmarks(self, candidates: Array, best: int) -> Array:
+        unseen_ns = self._stamp_ns - self._table["seen_ns"]
+        refused = ~np.any([particle.trusted for particle in self._particles], axis=0)
+        self._refused_ids = np.concatenate([self._refused_ids, self._table["id"][refused]])
+        live = ~refused & (unseen_ns <= self._patience_ns)
+        known_ids = np.concatenate([self._table["id"], self._refused_ids])
+        candidates = candidates.compress(~among(candidates["id"], known_ids))
+        room = self._most_landmarks - live.sum()
+        if self._patience_ns:  # a point that has been detected often will be again
+            candidates = candidates[np.argsort(-candidates["age"].astype(int), kind="stable")[: 2 * room]]
+        adopt = min(room, len(candidates)) >= max(1, _ADOPT_SHARE * min(self._most_landmarks, 2 * live.sum()))
+
+        # A landmark whose track has vanished may be found again, so it waits until its place is needed.
+        waiting = np.flatnonzero(~refused & (unseen_ns > self._patience_ns) & (unseen_ns < _KEEP_UNSEEN_NS))
+        chosen = choose_points(candidates, self._table["ray"][live], room) if adopt else candidates[:0]
+        keep = live.copy()
+        keep[waiting[np.argsort(unseen_ns[waiting], kind="stable")][: room - len(chosen)]] = True
+        finished = self._map_points(best, ~keep)
+        if not keep.all():
+            self._keep_landmarks(keep)
+        if len(chosen):
+            self._add_landmarks(chosen)
+        return finished
+
+    def landmarks(self, particle: int) -> Array:
+        return self._map_points(particle, np.ones(len(self._table), bool))
+
+    def _map_points(self, particle: int, which: Array) -> Array:
+        chosen = self._particles[particle]
+        slots = np.flatnonzero(which & (chosen.misses == 0))
+        return map_points(chosen.state, chosen.covariance, self._table, slots, _WORST_MAPPED_DEPTH_ERROR)
+
+    def _keep_landmarks(self, keep: Array) -> None:
+        self._table = self._table.compress(keep)
+        keep_anchors = np.zeros(self._anchor_count(), bool)
+        keep_anchors[self._table["anchor"]] = keep_anchors[self._kept_anchors] = True
+        renumbered = np.cumsum(keep_anchors) - 1
+        self._table["anchor"], self._kept_anchors = renumbered[self._table["anchor"]], renumbered[self._kept_anchors]
+        self._particles = [particle.without(keep_anchors, keep) for particle in self._particles]
+
+    def _add_landmarks(self, points: Array) -> None:
+        added = new_landmarks(points, self._anchor_count(), self._stamp_ns)
+        self._particles = [
+            particle.with_landmarks(self._table, points, self._T_imu_cam) for particle in self._particles
+        ]
+        self._table = joined(self._table, added)
+
+    def _anchor_count(self) -> int:
+        return len(self._particles[0].state.p_world_anchors)
+
+
+def _alike(heavier: JointParticle, other: JointParticle) -> bool:
+    """Whether both match the same landmarks, and the other's state and scale are well inside the heavier's spread."""
+    if ((heavier.misses == 0) != (other.misses == 0)).sum() > _STRATUM_WIDTH * len(heavier.misses):
+        return False
+    if abs(np.log(other.scene_inverse_depth / heavier.scene_inverse_depth)) > _SAME_WITHIN * min(
+        heavier.scale_sigma, 0.5
+    ):
+        return False
+    gap = difference(other.state.nav, heavier.state.nav)
+    return bool((gap**2 <= _SAME_WITHIN**2 * heavier.covariance.diagonal()[:NAV_SIZE] + 1e-12).all())

@@ -1,0 +1,115 @@
+"""The particle loop, the same for every kind of particle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, among, pair_ids
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.estimation.features.homography import find_outliers, fit_plane
+from pfslam_ros.estimation.features.movers import MoverWatch
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.exposure import camera_pose
+from pfslam_ros.estimation.filter.particles import Evidence, Particles
+from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
+from pfslam_ros.estimation.filter.weighting import normalised, stratify
+from pfslam_ros.estimation.inertial.integrator import Motion
+
+
+@dataclass(frozen=True)
+class Step:
+    estimate: Estimate
+    matches: int
+    loop_matches: float  # averaged over the particles
+    resampled: bool
+    offered: int
+    outliers: int
+    still_points: Array  # the frame's points, less the outliers and the tracks that every particle has refused
+    finished_landmarks: Array
+    at_rest: bool
+    scale_known: bool
+    scale_sigma: float  # as a share
+    scene_distance: float  # typical of the best particle's landmarks; zero when it has none
+
+
+class ParticleLoop:
+    def __init__(
+        self,
+        particles: Particles,
+        T_imu_cam: Pose,
+        rng: np.random.Generator,
+        first_points: Array,
+        outlier_removal: bool,
+    ) -> None:
+        self.particles, self._T_imu_cam, self._rng = particles, T_imu_cam, rng
+        count = len(particles)
+        self._outlier_removal = outlier_removal
+        self.weights = np.full(count, 1 / count)
+        self.estimate = particles.estimate(self.weights)
+        self._last_points, self._movers = first_points, MoverWatch()
+        particles.manage_landmarks(first_points[first_points["age"] > 0], self.best)
+        self._scene = particles.scene(self.best)
+
+    @property
+    def best(self) -> int:
+        return int(self.weights.argmax())
+
+    def step(self, motion: Motion, points: Array) -> Step:
+        before = self.particles.pose(self.best)
+        self.particles.propose(motion)
+        outliers = self._find_outliers(points, before)
+        evidence = self.particles.update(points, outliers, self.weights)
+        self._weigh(evidence)
+        matches, loop_matches = int(evidence.matches[self.best]), float(self.weights @ evidence.loop_matches)
+        resampled = self._resample()
+        finished = self.particles.manage_landmarks(points.compress(~outliers & (points["age"] > 0)), self.best)
+        self.estimate = self.particles.estimate(self.weights)
+        self._last_points, self._scene = points, self.particles.scene(self.best)
+        return Step(
+            estimate=self.estimate,
+            matches=matches,
+            loop_matches=loop_matches,
+            resampled=resampled,
+            offered=evidence.offered,
+            outliers=int(outliers.sum()),
+            still_points=points.compress(~outliers & ~among(points["id"], evidence.refused_ids)),
+            finished_landmarks=finished,
+            at_rest=evidence.at_rest,
+            scale_known=self.particles.scale_known,
+            scale_sigma=self.particles.scale_sigma,
+            scene_distance=_typical_distance(self._scene[1]),
+        )
+
+    def reweigh(self, log_likelihoods: Array) -> None:
+        """By a measurement that is not an image."""
+        self.weights = np.exp(normalised(np.log(np.maximum(self.weights, 1e-300)) + log_likelihoods))
+        self.estimate, self._scene = self.particles.estimate(self.weights), self.particles.scene(self.best)
+
+    def _find_outliers(self, points: Array, before: Estimate) -> Array:
+        if not self._outlier_removal:
+            return np.zeros(len(points), bool)
+        T_world_before, _ = camera_pose(before.nav, self._T_imu_cam)
+        T_world_now, _ = camera_pose(self.particles.pose(self.best).nav, self._T_imu_cam)
+        T_now_before = T_world_now.inverse() @ T_world_before
+        outliers = self._movers.moving(self._last_points, points, T_now_before.R, not self.particles.scale_known)
+        if (plane_before := fit_plane(*self._scene)).any():
+            last, now = pair_ids(self._last_points, points)
+            last, now = last[~outliers[now]], now[~outliers[now]]
+            outliers[now] = find_outliers(self._last_points["ray"][last], points.take(now), T_now_before, plane_before)
+        return outliers
+
+    def _weigh(self, evidence: Evidence) -> None:
+        log_weights = np.log(np.maximum(self.weights, 1e-300))[evidence.parents] + evidence.log_likelihoods
+        self.weights = np.exp(normalised(stratify(log_weights, evidence.strata)))
+
+    def _resample(self) -> bool:
+        needed = effective_sample_size(self.weights) < self.particles.resample_below * len(self.weights)
+        if needed:
+            self.weights = self.particles.resample(systematic_copies(self.weights, self.particles.draws(), self._rng))
+        self.weights = self.particles.consolidate(self.weights)
+        return needed
+
+
+def _typical_distance(inverse_distances: Array) -> float:
+    total = float(inverse_distances.sum())
+    return len(inverse_distances) / total if total > 0 else 0.0

@@ -1,0 +1,133 @@
+"""Where the filter's frame lies in the map: the part of a particle that says which loop closures it believes.
+
+Believing a loop closure changes no prediction of a track. So the particles are a product of two sets that are weighed
+apart, and odometry is the same whatever the mapper does.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp, heading_of
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.navigation import POSITION, YAW
+
+DEPTH = np.dtype([("id", "<u4"), ("distance", "<f8")])
+
+_MOST_PARTICLES = 6
+# Likelihoods against that of a perfect fit. A loop closure is taken on its own within about four standard deviations.
+# One that is farther off, or the first in a saved map, wins when others agree with it.
+_FALSE_CLOSURE = 1e-3
+_SURPRISE = 1e-4
+_DEGREES_OF_FREEDOM = 3
+_LEAST_VARIANCES = np.array([0.02, 0.002]) ** 2
+
+
+@dataclass(frozen=True)
+class MapCorrection:
+    """The mapper's word on where a keyframe is. Variances are of the position along one axis and of the heading."""
+
+    run_ns: int
+    stamp_ns: int
+    T_map_world: Pose  # a turn about z and a shift
+    p_world_imu: Array
+    drift: Array  # at the keyframe
+    variances: Array  # against the map nearby
+    map_variances: Array  # of the map there
+    tracking: bool = True  # if not, only what follows is of use
+    # From a saved map, for a filter that does not know its scale yet:
+    depths: Array = field(default_factory=lambda: np.zeros(0, DEPTH))  # from the keyframe's camera to its tracks
+    R_map_imu: Array = field(default_factory=lambda: np.eye(3))
+
+
+@dataclass(frozen=True)
+class _Particle:
+    weight: float
+    correction: MapCorrection | None  # the blend of those that it believes
+
+
+class MapToOdom:
+    def __init__(self, in_saved_map: bool) -> None:
+        """Without a saved map, `map` starts as the filter's frame. With one, it is unknown until corrections agree."""
+        self.in_saved_map = in_saved_map
+        self._particles = [_Particle(1.0, None)]
+        self.accepted = self.rejected = self._newest_ns = 0
+
+    @property
+    def placed(self) -> bool:
+        return not self.in_saved_map or self._particles[0].correction is not None
+
+    @property
+    def T_map_world(self) -> Pose:
+        best = self._particles[0].correction
+        return best.T_map_world if best else Pose.identity()
+
+    def offer(self, correction: MapCorrection) -> None:
+        """Each particle splits into one that accepts the loop closure and one that rejects it."""
+        if correction.stamp_ns < self._newest_ns:  # a mapper that has started again goes over old keyframes
+            return
+        self._newest_ns = correction.stamp_ns
+        children = [replace(particle, weight=particle.weight * _FALSE_CLOSURE) for particle in self._particles]
+        children += [self._accepting(particle, correction) for particle in self._particles]
+        children = sorted(children, key=lambda child: -child.weight)[:_MOST_PARTICLES]
+        total = sum(child.weight for child in children)
+        self._particles = [replace(child, weight=child.weight / total) for child in children]
+        best = self._particles[0].correction
+        believed = best is not None and best.stamp_ns == correction.stamp_ns
+        self.accepted, self.rejected = self.accepted + believed, self.rejected + (not believed)
+
+    def in_map(self, estimate: Estimate, drift: Array) -> Estimate | None:
+        """The best particle's pose. Its covariance also covers the others', by their weights."""
+        if not self.placed:
+            return None
+        best, p_world_imu = self._particles[0].correction, estimate.nav.p_world_imu
+        moved = estimate.moved(self.T_map_world)
+        covariance = moved.covariance.copy()
+        if best:
+            position, heading = best.map_variances + _variances_at(best, p_world_imu, drift)
+            if self.in_saved_map or 3 * position < estimate.position_sigma**2:
+                replaced = np.r_[YAW, POSITION]
+                covariance[replaced], covariance[:, replaced] = 0.0, 0.0
+                covariance[replaced, replaced] = heading, position, position, position
+            else:  # the filter's own covariance is the smaller, and it is about the pose before the correction
+                shift = moved.nav.p_world_imu - p_world_imu
+                covariance[POSITION, POSITION] += np.outer(shift, shift)
+        for particle in self._particles[1:]:
+            if particle.correction or not self.in_saved_map:
+                theirs = particle.correction.T_map_world.apply(p_world_imu) if particle.correction else p_world_imu
+                gap = theirs - moved.nav.p_world_imu
+                covariance[POSITION, POSITION] += particle.weight * np.outer(gap, gap)
+        return replace(moved, covariance=covariance)
+
+    def _accepting(self, particle: _Particle, correction: MapCorrection) -> _Particle:
+        if particle.correction is None and self.in_saved_map:
+            return _Particle(particle.weight * _SURPRISE, correction)
+        held = particle.correction or MapCorrection(
+            0, 0, Pose.identity(), np.zeros(3), np.zeros(2), np.zeros(2), np.zeros(2)
+        )
+        p_map_imu = held.T_map_world.apply(correction.p_world_imu)
+        shift = correction.T_map_world.apply(correction.p_world_imu) - p_map_imu
+        turn = heading_of(correction.T_map_world.R @ held.T_map_world.R.T)
+        squares = np.array([shift @ shift, turn**2])
+        own, offered = (
+            _variances_at(held, correction.p_world_imu, correction.drift),
+            correction.variances + _LEAST_VARIANCES,
+        )
+        distance_squared = float((squares / (own + offered)).sum())
+        likelihood = (1 + distance_squared / _DEGREES_OF_FREEDOM) ** -((_DEGREES_OF_FREEDOM + 4) / 2)
+
+        # To believe a far loop closure is to believe that the drift was that large.
+        own = np.maximum(own, squares / [3, 1])
+        gains = own / (own + offered)
+        R_map_world = exp(np.array([0.0, 0.0, gains[1] * turn])) @ held.T_map_world.R
+        T_map_world = Pose(R_map_world, p_map_imu + gains[0] * shift - R_map_world @ correction.p_world_imu)
+        blend = replace(correction, T_map_world=T_map_world, variances=gains * offered)
+        return _Particle(particle.weight * max(likelihood, _SURPRISE), blend)
+
+
+def _variances_at(correction: MapCorrection, p_world_imu: Array, drift: Array) -> Array:
+    position, heading = correction.variances + np.abs(drift - correction.drift)
+    flown = p_world_imu[:2] - correction.p_world_imu[:2]
+    return np.array([position + heading * (flown @ flown) / 3, heading])

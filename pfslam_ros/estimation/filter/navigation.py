@@ -1,0 +1,164 @@
+"""The vehicle's state, and its propagation with preintegrated motion.
+
+Errors are in the world frame; the rotation error multiplies from the left.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Dense2, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.core.geometry.small import as_array, axis, column, cross, product, set_column, turned, vector
+from pfslam_ros.core.samples import GRAVITY_WORLD
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+
+ROTATION, POSITION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
+BIAS, GYRO_BIAS, ACCEL_BIAS = slice(9, 15), slice(9, 12), slice(12, 15)
+YAW, HEIGHT, TIME_OFFSET = 2, 5, 15
+# The rig: the extrinsic error as a turn of the camera in its own frame, the shutter's time from the first row to the
+# last, and the barometer's reading at height zero. Then this image's own errors of extrinsics and of stamp.
+RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 25), slice(16, 19), 19, 20
+JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 25), slice(21, 24), 24
+NAV_SIZE = 25
+_POSITION, _VELOCITY, _BIAS = POSITION.start, VELOCITY.start, BIAS.start  # kernels take no slices
+_OFFSET_DRIFT, _BAROMETER_DRIFT = 1e-4, 0.06  # seconds and metres, in a second
+_TURN_ACCELERATION = 1.0  # rad/s²; what makes a late image differ from its extrapolated pose
+
+
+@dataclass(frozen=True)
+class NavState:
+    R_world_imu: Array
+    p_world_imu: Array
+    v_world: Array
+    bias: Array  # gyro, then accelerometer
+    time_offset: float  # seconds to add to an image's stamp to get its time on the IMU's clock
+    gyro: Array  # the latest reading; an input, not an estimate
+    rig: Array = field(default_factory=lambda: np.zeros(RIG.stop - RIG.start))
+    metadata: FrameMetadata = field(default_factory=FrameMetadata)  # an input too
+    # The last result of `camera_pose`.
+    cameras: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def part(self, index: int | slice) -> Array:
+        """Of the rig, by its place in the error vector."""
+        if isinstance(index, slice):
+            return self.rig[index.start - RIG.start : index.stop - RIG.start]
+        return self.rig[index - RIG.start]
+
+    @property
+    def camera_rate_imu(self) -> Array:
+        return self.metadata.camera_rate - (0.0 if self.metadata.gimbal_sigma else self.bias[:3])
+
+    @property
+    def angular_velocity_imu(self) -> Array:
+        return self.gyro - self.bias[:3]
+
+    def moved(self, T_new_old: Pose) -> NavState:
+        """In another level frame."""
+        R, p = T_new_old.R, T_new_old.apply(self.p_world_imu)
+        return replace(self, R_world_imu=R @ self.R_world_imu, p_world_imu=p, v_world=R @ self.v_world)
+
+    def plus(self, error: Array) -> NavState:
+        return NavState(
+            exp(error[ROTATION]) @ self.R_world_imu,
+            self.p_world_imu + error[POSITION],
+            self.v_world + error[VELOCITY],
+            self.bias + error[BIAS],
+            self.time_offset + float(error[TIME_OFFSET]),
+            self.gyro,
+            self.rig + error[RIG],
+            self.metadata,
+        )
+
+
+def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavState:
+    """Return the state after the motion. The covariance, which may go on past the state, changes in place."""
+    _, delta_p, delta_v = deltas = piece.corrected(state.bias)
+    motion = delta_p, delta_v, piece.seconds, not piece.wheels
+    _carry_errors(covariance, state.R_world_imu, *motion, piece.bias_jacobian, piece.covariance, piece.bias_variance)
+    return advance(state, piece, deltas)
+
+
+@kernel
+def _carry_errors(
+    covariance: Dense2,
+    R_world_imu: Floats2,
+    delta_p: Floats1,
+    delta_v: Floats1,
+    seconds: float,
+    coasts: bool,  # wheels measure the motion itself: no momentum, no gravity
+    bias_jacobian: Floats2,
+    noise: Floats2,
+    bias_variance: Floats1,
+) -> None:
+    """F covariance F' + Q, where F differs from the identity only in the rows of rotation, position and velocity."""
+    F, to_world = np.zeros((_BIAS, TIME_OFFSET)), np.zeros((_BIAS, _BIAS))
+    for k in range(3):
+        F[k, k] = F[_POSITION + k, _POSITION + k] = 1.0
+        F[_POSITION + k, _VELOCITY + k], F[_VELOCITY + k, _VELOCITY + k] = coasts * seconds, coasts * 1.0
+        set_column(F, _POSITION, k, cross(axis(k), turned(R_world_imu, vector(delta_p, 0))))
+        set_column(F, _VELOCITY, k, cross(axis(k), turned(R_world_imu, vector(delta_v, 0))))
+    for first in range(0, _BIAS, 3):
+        for k in range(3):
+            set_column(to_world, first, first + k, column(R_world_imu, 0, k))
+        for k in range(6):
+            set_column(F, first, _BIAS + k, turned(R_world_imu, column(bias_jacobian, first, k)))
+    rows = product(F, covariance)
+    corner, added_noise = product(F, rows.T), product(to_world, product(to_world, noise).T)
+    for i in range(_BIAS):
+        for j in range(len(covariance)):
+            covariance[i, j] = covariance[j, i] = rows[i, j] if j >= _BIAS else corner[i, j] + added_noise[i, j]
+    for k in range(6):
+        covariance[_BIAS + k, _BIAS + k] += bias_variance[k]
+    covariance[TIME_OFFSET, TIME_OFFSET] += _OFFSET_DRIFT**2 * seconds
+    covariance[BAROMETER_ZERO, BAROMETER_ZERO] += _BAROMETER_DRIFT**2 * seconds
+
+
+def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata) -> NavState:
+    """Each image has errors of its own. The covariance changes in place."""
+    covariance[JITTER], covariance[:, JITTER] = 0.0, 0.0
+    covariance[JITTER, JITTER].flat[::5] = jitter_sigmas(state.time_offset, metadata) ** 2
+    rig = state.rig.copy()
+    rig[JITTER.start - RIG.start :] = 0.0
+    return replace(state, rig=rig, metadata=metadata)
+
+
+def jitter_sigmas(time_offset: float, metadata: FrameMetadata) -> Array:
+    lag = time_offset - metadata.applied_offset
+    turn_sigma = math.hypot(metadata.gimbal_sigma, _TURN_ACCELERATION * (metadata.stamp_sigma**2 + lag**2))
+    return np.array([turn_sigma, turn_sigma, turn_sigma, metadata.stamp_sigma])
+
+
+def advance(state: NavState, piece: Preintegrated, deltas: tuple[Array, Array, Array] | None = None) -> NavState:
+    """The state after the motion. `deltas` are the piece's for the state's bias, where the caller has them."""
+    R_start_end, delta_p, delta_v = deltas or piece.corrected(state.bias)
+    R, p, v = state.R_world_imu, state.p_world_imu, state.v_world
+    p, v = _moved_on(R, p, v, delta_p, delta_v, GRAVITY_WORLD, piece.seconds, not piece.wheels)
+    return NavState(R @ R_start_end, p, v, state.bias, state.time_offset, piece.end_gyro, state.rig, state.metadata)
+
+
+@kernel
+def _moved_on(
+    R: Floats2, p: Floats1, v: Floats1, delta_p: Floats1, delta_v: Floats1, gravity: Floats1, dt: float, coasts: bool
+) -> tuple[Array, Array]:
+    moved, sped = as_array(turned(R, vector(delta_p, 0))), as_array(turned(R, vector(delta_v, 0)))
+    for k in range(3):
+        moved[k] += p[k] + coasts * (v[k] * dt + gravity[k] * dt**2 / 2)
+        sped[k] += coasts * (v[k] + gravity[k] * dt)
+    return moved, sped
+
+
+def retreat(state: NavState, piece: Preintegrated) -> NavState:
+    """The state before the motion of an IMU."""
+    (R_start_end, delta_p, delta_v), dt = piece.corrected(state.bias), piece.seconds
+    R = state.R_world_imu @ R_start_end.T
+    v = state.v_world - GRAVITY_WORLD * dt - R @ delta_v
+    p = state.p_world_imu - v * dt - GRAVITY_WORLD * dt**2 / 2 - R @ delta_p
+    return replace(state, R_world_imu=R, p_world_imu=p, v_world=v)

@@ -1,0 +1,51 @@
+"""What is believed of the camera's timing from one start to the next, and when the gyro may overrule the filter."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.navigation import TIME_OFFSET
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+
+_OFFSET_SIGMA = 0.02  # seconds
+_DISPUTE, _AGREEMENT = 3.5, 2.0  # standard deviations
+_LASTING_NS = 2_500_000_000  # three of the gyro's comparisons
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In seconds."""
+
+    offset: float
+    readout: float
+    offset_sigma: float = _OFFSET_SIGMA
+
+
+class TimingKeeper:
+    def __init__(self, first_guess: Timing) -> None:
+        self.timing, self._last_found = first_guess, np.inf
+        self._confirmed, self._undisputed_ns = False, 0
+
+    def keep(self, estimate: Estimate) -> None:
+        offset_sigma = np.sqrt(estimate.covariance[TIME_OFFSET, TIME_OFFSET])
+        if 0 < offset_sigma < _OFFSET_SIGMA / 4 and estimate.nav.metadata.image_ns:
+            self.timing = Timing(estimate.nav.time_offset, self.timing.readout)
+
+    def is_corrected_by(self, metadata: FrameMetadata, stamp_ns: int, held_offset: float, gives_pose: bool) -> bool:
+        """Whether the gyro has shown the time offset to be beyond the filter's reach. The next start then uses it.
+
+        Its comparison is now and then far off. So a filter that gives poses is overruled only by one that lasts, and
+        never once the two have agreed: after a real jump it would lose its matches.
+        """
+        found, sigma = metadata.found_offset
+        gap = abs(found - held_offset)
+        self._confirmed = gives_pose and (self._confirmed or gap < _AGREEMENT * sigma)
+        if not sigma or gap < _DISPUTE * sigma or abs(found - self._last_found) < _AGREEMENT * sigma:
+            self._undisputed_ns = stamp_ns
+            return False
+        if self._confirmed or (gives_pose and stamp_ns - self._undisputed_ns < _LASTING_NS):
+            return False
+        self.timing = replace(self.timing, offset=found, offset_sigma=max(sigma, _OFFSET_SIGMA))
+        self._last_found = found
+        return True

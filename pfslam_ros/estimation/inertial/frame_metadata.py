@@ -1,0 +1,23 @@
+"""What is known of the vehicle at an image, apart from its motion."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class FrameMetadata:
+    """Zeros stand for what is not known, so that it travels as a row of numbers."""
+
+    image_ns: int = 0  # the image's own stamp; the motion ends at the time that this is taken for
+    applied_offset: float = 0.0  # seconds from the one to the other
+    stamp_sigma: float = 0.0  # the jitter of the images' stamps
+    found_offset: Array = field(default_factory=lambda: np.zeros(2))  # from the gyro alone, and its sigma
+    camera_rate: Array = field(default_factory=lambda: np.zeros(3))  # rad/s in the IMU's frame, smoothed
+    R_imu_cam: Array = field(default_factory=lambda: np.zeros((3, 3)))  # of a gimbal
+    gimbal_sigma: float = 0.0  # radians
+    barometer: Array = field(default_factory=lambda: np.zeros(2))  # height, and how many readings that is the mean of
+    range: Array = field(default_factory=lambda: np.zeros(4))  # distance, and the beam in the IMU's frame
+    imu_still: bool = False  # the IMU reads as it would on the ground

@@ -1,0 +1,54 @@
+"""A vector over the last half minute."""
+
+from bisect import bisect_left, bisect_right
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+
+_KEPT_NS = 30_000_000_000
+
+
+class History:
+    def __init__(self) -> None:
+        self.stamps_ns: list[int] = []
+        self._stamps_ns, self._values = np.zeros(0, np.int64), np.zeros(0)  # with room for more
+
+    @property
+    def values(self) -> Array:
+        return self._values[: len(self.stamps_ns)]
+
+    def add(self, stamp_ns: int, value: Array) -> None:
+        """Stamps must rise."""
+        if len(self.stamps_ns) == len(self._values):
+            self._make_room(stamp_ns - _KEPT_NS, value.shape)
+        count = len(self.stamps_ns)
+        self._stamps_ns[count], self._values[count] = stamp_ns, value
+        self.stamps_ns.append(stamp_ns)
+
+    def since(self, stamp_ns: int) -> tuple[Array, Array]:
+        kept = slice(bisect_left(self.stamps_ns, stamp_ns), len(self.stamps_ns))
+        return self._stamps_ns[kept], self._values[kept]
+
+    def _make_room(self, oldest_ns: int, shape: tuple[int, ...]) -> None:
+        stamps_ns, values = self.since(oldest_ns)
+        room = len(stamps_ns) // 4 + 16
+        self._stamps_ns = np.concatenate([stamps_ns, np.zeros(room, np.int64)])
+        self._values = np.concatenate([values.reshape(-1, *shape), np.zeros((room, *shape))])
+        self.stamps_ns = stamps_ns.tolist()
+
+    def around(self, stamp_ns: int) -> tuple[int, int, float]:
+        """The entries on either side, and the share of the way between them. Past the ends, the end twice."""
+        after = bisect_right(self.stamps_ns, stamp_ns)
+        before, after = max(after - 1, 0), min(after, len(self.stamps_ns) - 1)
+        span_ns = self.stamps_ns[after] - self.stamps_ns[before]
+        return before, after, (stamp_ns - self.stamps_ns[before]) / span_ns if span_ns else 0.0
+
+    def at(self, stamp_ns: int) -> Array:
+        before, after, share = self.around(stamp_ns)
+        return self._values[before] + share * (self._values[after] - self._values[before])
+
+    def slope(self, stamp_ns: int, reach_ns: int) -> Array:
+        """Per second, over as much of that reach to either side as there is."""
+        start_ns, end_ns = max(stamp_ns - reach_ns, self.stamps_ns[0]), min(stamp_ns + reach_ns, self.stamps_ns[-1])
+        return (self.at(end_ns) - self.at(start_ns)) * (1e9 / max(end_ns - start_ns, 1))

@@ -1,0 +1,29 @@
+"""The settings that correct an IMU's readings and the extrinsics."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import from_quaternion
+from pfslam_ros.core.samples import GRAVITY_WORLD, ImuSample
+from pfslam_ros.core.settings import Settings
+
+STANDARD_GRAVITY = 9.80665
+FLU_FRD = np.diag([1.0, -1.0, -1.0])
+
+
+def corrected_sample(sample: ImuSample, settings: Settings) -> ImuSample:
+    if settings.gyro_unit == "deg/s":
+        sample = replace(sample, gyro=np.radians(sample.gyro))
+    if settings.accel_unit == "g":
+        sample = replace(sample, accel=STANDARD_GRAVITY * sample.accel)
+    if settings.add_gravity and sample.orientation is not None:
+        sample = replace(sample, accel=sample.accel - GRAVITY_WORLD @ from_quaternion(sample.orientation))
+    if settings.imu_axes == "frd":  # its orientation may be in a world of either kind, so that is left out
+        sample = ImuSample(sample.stamp_ns, FLU_FRD @ sample.gyro, FLU_FRD @ sample.accel)
+    return sample
+
+
+def corrected_extrinsics(T_imu_cam: Pose, settings: Settings) -> Pose:
+    return T_imu_cam.inverse() if settings.invert_extrinsic else T_imu_cam

@@ -1,0 +1,145 @@
+"""Keeps recent samples and cuts them into preintegrated motion at image times."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import deque
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from pfslam_ros.core.geometry.rotations import exp, from_quaternion
+from pfslam_ros.core.samples import ImuNoise, MotionSample, WheelSample
+from pfslam_ros.estimation.inertial.preintegration import Preintegrated, preintegrate
+from pfslam_ros.estimation.inertial.wheels import WHEEL_NOISE_DENSITY, integrate_wheels
+
+# Consecutive pieces of the motion from one image to the next.
+Motion = tuple[Preintegrated, ...]
+
+# The bias correction is of first order, so it needs short pieces.
+_LONGEST_PIECE_NS = 125_000_000
+# With no image for this long, motion is sent anyway: the filter coasts and the buffer stays small.
+_LONGEST_WAIT_NS = 2_000_000_000
+_MOST_WAITING_CUTS = 200
+# Densities are measured on a bench. Rotors shake an accelerometer far more than they do a gyro.
+_ROTOR_FACTOR = 3.0
+# This many samples in a row from well before the newest mean that a recording has started again.
+_SAMPLES_TO_REWIND = 10
+_GAP_NS, _LEAP_NS = 45_000_000, 150_000_000
+_LARGEST_READING = 1e4
+# How fast gyro (rad/s²) and accelerometer (m/s³) readings may wander inside a gap.
+_WANDER = np.repeat([1.0, 4.0], 3)
+
+
+class ImuIntegrator:
+    def __init__(self, noise: ImuNoise, noise_scale: float) -> None:
+        densities = [noise.gyroscope_noise_density, _ROTOR_FACTOR * noise.accelerometer_noise_density]
+        self._density = noise_scale * np.repeat(densities, 3)
+        self._wheel_density = noise_scale * WHEEL_NOISE_DENSITY
+        self._bias_walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3)
+        self._stamps_ns: list[int] = []
+        self._kept: list[MotionSample] = []
+        self._waiting_cuts_ns: deque[int] = deque(maxlen=_MOST_WAITING_CUTS)
+        self._last_cut_ns = 0
+        self._far_behind = 0
+        self._leap: MotionSample | None = None
+        self.least_density = np.zeros(6)  # as measured in flight
+        self.just_accepted: list[MotionSample] = []
+        self.samples = 0
+        self.dropped = 0
+        self.gaps = 0
+
+    def add_sample(self, sample: MotionSample) -> list[Motion]:
+        """Return the motions that this sample completes. A stamp that leaps ahead counts once the next one follows."""
+        self.just_accepted = []
+        if not math.hypot(*sample.reading.tolist()) < _LARGEST_READING:
+            self.dropped += 1
+            return []
+        leap, self._leap, motions = self._leap, None, []
+        if leap and 0 < sample.stamp_ns - leap.stamp_ns < _LONGEST_WAIT_NS:
+            motions = self._accept(leap)
+        elif leap:
+            self.dropped += 1
+        if self._stamps_ns and sample.stamp_ns - self._stamps_ns[-1] > _LEAP_NS:
+            self._leap = sample
+            return motions
+        return motions + self._accept(sample)
+
+    def _accept(self, sample: MotionSample) -> list[Motion]:
+        behind_ns = self._stamps_ns[-1] - sample.stamp_ns if self._stamps_ns else -1
+        self._far_behind = self._far_behind + 1 if behind_ns > _LONGEST_WAIT_NS else 0
+        rewound = self._far_behind >= _SAMPLES_TO_REWIND
+        if behind_ns >= 0 and not rewound:
+            self.dropped += 1
+            return []
+        if rewound:
+            self._stamps_ns.clear()
+            self._waiting_cuts_ns.clear()
+        if not self._stamps_ns or sample.stamp_ns - self._stamps_ns[-1] > _LONGEST_WAIT_NS:
+            # Nothing sensible can be integrated across such a hole. The filter sees the break and starts again.
+            self.gaps += bool(self._stamps_ns)
+            self._stamps_ns, self._kept, self._last_cut_ns = [], [], sample.stamp_ns
+        elif sample.stamp_ns - self._stamps_ns[-1] > _GAP_NS and not isinstance(sample, WheelSample):
+            self.gaps += 1
+        self._stamps_ns.append(sample.stamp_ns)
+        self._kept.append(sample)
+        self.samples += 1
+        self.just_accepted.append(sample)
+        motions = self._cut_where_possible()
+        if sample.stamp_ns - self._last_cut_ns > _LONGEST_WAIT_NS:
+            motions.append(self._cut(self._last_cut_ns + _LONGEST_PIECE_NS))
+        return motions
+
+    def add_image_stamp(self, stamp_ns: int) -> list[Motion]:
+        """Ask for a cut. Its motion is returned here, or by `add_sample` once the IMU has passed that time."""
+        while self._waiting_cuts_ns and self._waiting_cuts_ns[-1] > stamp_ns:
+            self._waiting_cuts_ns.pop()  # a stamp from the future must not hold up those after it
+        self._waiting_cuts_ns.append(stamp_ns)
+        return self._cut_where_possible()
+
+    def since_last_cut(self) -> Motion:
+        """The motion from the last cut to the newest sample."""
+        return self._integrate(self._last_cut_ns, self._stamps_ns[-1]) if self._stamps_ns else ()
+
+    def counts(self) -> dict[str, int]:
+        return {"imu_samples": self.samples, "imu_dropped": self.dropped, "imu_gaps": self.gaps}
+
+    def _cut_where_possible(self) -> list[Motion]:
+        motions = []
+        while self._waiting_cuts_ns and self._stamps_ns and self._waiting_cuts_ns[0] <= self._stamps_ns[-1]:
+            stamp_ns = self._waiting_cuts_ns.popleft()
+            if stamp_ns > self._last_cut_ns:
+                motions.append(self._cut(stamp_ns))
+        return motions
+
+    def _cut(self, stamp_ns: int) -> Motion:
+        motion = self._integrate(self._last_cut_ns, stamp_ns)
+        used = bisect_right(self._stamps_ns, stamp_ns) - 1
+        del self._stamps_ns[:used], self._kept[:used]
+        self._last_cut_ns = stamp_ns
+        return motion
+
+    def _integrate(self, start_ns: int, end_ns: int) -> Motion:
+        if end_ns <= start_ns:
+            return ()
+        count = -((start_ns - end_ns) // _LONGEST_PIECE_NS)
+        edges = [start_ns + (end_ns - start_ns) * k // count for k in range(count + 1)]
+        return tuple(self._piece(start, end) for start, end in pairwise(edges))
+
+    def _piece(self, start_ns: int, end_ns: int) -> Preintegrated:
+        around = slice(bisect_right(self._stamps_ns, start_ns) - 1, bisect_left(self._stamps_ns, end_ns) + 1)
+        stamps_ns, readings = np.array(self._stamps_ns[around]), np.array([s.reading for s in self._kept[around]])
+        spacing_ns = stamps_ns[1:] - stamps_ns[:-1]
+        first = readings[0] + (readings[1] - readings[0]) * ((start_ns - stamps_ns[0]) / spacing_ns[0])
+        last = readings[-1] - (readings[-1] - readings[-2]) * ((stamps_ns[-1] - end_ns) / spacing_ns[-1])
+        stamps_ns[0], readings[0], stamps_ns[-1], readings[-1] = start_ns, first, end_ns, last
+        newest = self._kept[around.stop - 1]
+        if isinstance(newest, WheelSample):
+            return integrate_wheels(stamps_ns, readings, self._wheel_density)
+        gap = np.where(spacing_ns > _GAP_NS, spacing_ns * 1e-9, 0.0)[:, None]
+        density = np.hypot(np.maximum(self._density, self.least_density), _WANDER * gap**1.5)
+        piece = preintegrate(stamps_ns, readings, density, self._bias_walk)
+        if newest.orientation is None:
+            return piece
+        back_to_the_cut = exp(newest.gyro * (end_ns - newest.stamp_ns) * 1e-9)
+        return replace(piece, end_orientation=from_quaternion(newest.orientation) @ back_to_the_cut)

@@ -1,0 +1,91 @@
+"""IMU preintegration on the manifold. docs/filter.md derives the Jacobians."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.core.geometry.small import added, column, cross, row, spin, store, times, turned, vector
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+
+_NO_METADATA = FrameMetadata()
+
+
+@dataclass(frozen=True)
+class Preintegrated:
+    """Motion from `start_ns` to `end_ns` in the IMU frame at the start, at zero bias and without gravity.
+
+    Errors are ordered rotation, position, velocity. The rotation error multiplies from the left.
+    Biases are ordered gyro, accelerometer.
+    """
+
+    start_ns: int
+    end_ns: int
+    R_start_end: Array
+    delta_p: Array
+    delta_v: Array
+    covariance: Array  # (9, 9)
+    bias_jacobian: Array  # (9, 6)
+    bias_variance: Array  # (6,) what the biases' variance grows by over the interval
+    end_gyro: Array  # rad/s at the end
+    end_orientation: Array = field(default_factory=lambda: np.zeros((3, 3)))  # the IMU's own R_world_end, or zeros
+    wheels: bool = False  # then delta_p is the whole displacement, and delta_v the velocity at the end
+    metadata: FrameMetadata = _NO_METADATA  # of the last piece before an image
+
+    @property
+    def seconds(self) -> float:
+        return (self.end_ns - self.start_ns) * 1e-9
+
+    def corrected(self, bias: Array) -> tuple[Array, Array, Array]:
+        """Rotation, position and velocity change for the given biases, to first order."""
+        change = self.bias_jacobian @ bias
+        return exp(change[:3]) @ self.R_start_end, self.delta_p + change[3:6], self.delta_v + change[6:]
+
+
+def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_walk: Array) -> Preintegrated:
+    """Integrate readings (n, 6) of gyro and accelerometer, taken as linear between their stamps.
+
+    `noise_density` is (6,), or (n - 1, 6) for a value in each step. `bias_walk` is (6,).
+    """
+    t = (stamps_ns - stamps_ns[0]) * 1e-9
+    densities = np.broadcast_to(noise_density, (len(t) - 1, 6))
+    R, p, v, covariance, bias_jacobian = _integrate(t, np.asarray(readings, float), densities)
+    span_ns = int(stamps_ns[0]), int(stamps_ns[-1])
+    return Preintegrated(*span_ns, R, p, v, covariance, bias_jacobian, bias_walk**2 * t[-1], readings[-1, :3].copy())
+
+
+@kernel
+def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array, Array, Array, Array, Array]:
+    steps = len(t) - 1
+    R, p, v, R_middles = np.zeros((3, 3)), np.zeros((len(t), 3)), np.zeros((len(t), 3)), np.empty((steps, 3, 3))
+    R[0, 0] = R[1, 1] = R[2, 2] = 1.0
+    for k in range(steps):
+        dt, gyro, next_gyro = t[k + 1] - t[k], vector(readings[k], 0), vector(readings[k + 1], 0)
+        turn = added(times(dt / 2, added(gyro, 1.0, next_gyro)), dt**2 / 12, cross(gyro, next_gyro))  # with coning
+        half_turn, force = turned(R, times(0.5, turn)), turned(R, vector(readings[k], 3))
+        spin(half_turn, R)
+        for i in range(3):
+            store(R_middles[k, i], 0, row(R, i))
+        spin(half_turn, R)
+        next_force = turned(R, vector(readings[k + 1], 3))
+        store(v[k + 1], 0, added(row(v, k), dt / 2, added(force, 1.0, next_force)))
+        store(p[k + 1], 0, added(added(row(p, k), dt, row(v, k)), dt**2 / 3, added(force, 0.5, next_force)))
+
+    covariance, bias_jacobian, response = np.zeros((9, 9)), np.zeros((9, 6)), np.empty(9)
+    for k in range(steps):
+        dt, remaining = t[k + 1] - t[k], t[steps] - (t[k] + t[k + 1]) / 2
+        v_middle, p_middle = times(0.5, added(row(v, k), 1.0, row(v, k + 1))), added(row(p, k), 1.0, row(p, k + 1))
+        sped, moved = added(row(v, steps), -1.0, v_middle), added(row(p, steps), -0.5, p_middle)
+        moved = added(moved, -remaining, v_middle)
+        for reading in range(6):  # how the result answers to an error in it
+            kick, of_gyro = times(dt, column(R_middles[k], 0, reading % 3)), reading < 3
+            store(response, 0, times(1.0 * of_gyro, kick))
+            store(response, 3, cross(kick, moved) if of_gyro else times(remaining, kick))
+            store(response, 6, cross(kick, sped) if of_gyro else kick)
+            for i in range(9):
+                bias_jacobian[i, reading] -= response[i]
+                for j in range(9):
+                    covariance[i, j] += densities[k, reading] ** 2 / dt * response[i] * response[j]
+    return R, p[steps].copy(), v[steps].copy(), covariance, bias_jacobian

@@ -1,0 +1,167 @@
+"""The IMU stage: motion from image to image, with what the gimbal and the height sensors say at each."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.samples import GimbalSample, HeightSample, ImuNoise, ImuSample, RangeSample, Sample
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET, CameraClock
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.inertial.gimbal import Gimbal
+from pfslam_ros.estimation.inertial.history import History
+from pfslam_ros.estimation.inertial.input_correction import corrected_sample
+from pfslam_ros.estimation.inertial.integrator import ImuIntegrator, Motion
+from pfslam_ros.estimation.inertial.turning import Agreement, ImageTurns
+from pfslam_ros.estimation.inertial.vibration import Vibration, measure_vibration
+
+_GIMBAL_PATIENCE_NS, _GIMBAL_LEAD_NS = 300_000_000, 1_000_000_000
+_MOST_WAITING = 200
+_RATE_REACH_NS, _GIMBAL_RATE_REACH_NS = 40_000_000, 80_000_000
+_VIBRATION_WINDOW_NS, _VIBRATION_PERIOD_NS = 1_000_000_000, 200_000_000
+_COMPARISON_PERIOD_NS = 1_000_000_000
+_HEIGHT_REACH_NS = 150_000_000
+
+
+class InertialStage:
+    def __init__(self, noise: ImuNoise, settings: Settings) -> None:
+        self.integrator = ImuIntegrator(noise, settings.imu_noise_scale)
+        self._settings = settings
+        self._noise_is_stated = noise.stated
+        self.clock = CameraClock(settings.time_offset, settings.clock_gap)
+        self.vibration, self.worst_vibration, self.agreement = Vibration(), Vibration(), Agreement()
+        self._used = {"gimbal_samples": 0, "height_samples": 0, "range_samples": 0, "images_without_gimbal": 0}
+        self._forget()
+
+    def add_sample(self, sample: Sample) -> list[Motion]:
+        """Return the motions that this sample completes."""
+        if isinstance(sample, GimbalSample):
+            self._used["gimbal_samples"] += 1
+            if sample.stamp_ns < self._newest_ns + _GIMBAL_LEAD_NS:
+                self._gimbal.add(sample, self._gyro_turns)
+        elif isinstance(sample, HeightSample | RangeSample):
+            self._add_height(sample)
+        else:
+            self._cut += self.integrator.add_sample(
+                corrected_sample(sample, self._settings) if isinstance(sample, ImuSample) else sample
+            )
+            for accepted in self.integrator.just_accepted:
+                if isinstance(accepted, ImuSample):
+                    self._remember(accepted)
+        return self._ready()
+
+    def add_image(self, stamp_ns: int, points: Array) -> list[Motion]:
+        """Its motion is returned here, or by `add_sample` once the other sensors have passed that time."""
+        if (on_imu_clock_ns := self.clock.on_imu_clock(stamp_ns, self._newest_ns)) is None:
+            return []
+        cut_ns = self.clock.cut_for(on_imu_clock_ns)
+        self._image_turns.add(on_imu_clock_ns, points)
+        self._images.append((cut_ns, stamp_ns))
+        self._cut += self.integrator.add_image_stamp(cut_ns)
+        return self._ready()
+
+    def since_last_motion(self) -> Motion:
+        """From the end of the last motion returned to the newest sample."""
+        return sum(self._cut, ()) + self.integrator.since_last_cut()
+
+    def recent_readings(self) -> Array:
+        return self._readings.since(self._newest_ns - 3 * _VIBRATION_WINDOW_NS)[1]
+
+    def compare_turning(self, largest_offset: float = LARGEST_OFFSET) -> Agreement:
+        return self._image_turns.compare(self._gimbal.turns if self.has_gimbal else self._gyro_turns, largest_offset)
+
+    def counts(self) -> dict[str, int]:
+        return self.integrator.counts() | {name: count for name, count in self._used.items() if count}
+
+    @property
+    def has_gimbal(self) -> bool:
+        return self._gimbal.newest_ns > 0
+
+    def _forget(self) -> None:
+        self._readings, self._gyro_turns, self._gimbal, self._image_turns = History(), History(), Gimbal(), ImageTurns()
+        self._images: deque[tuple[int, int]] = deque(maxlen=_MOST_WAITING)
+        self._heights: deque[tuple[int, float]] = deque(maxlen=_MOST_WAITING)
+        self._ranges: deque[tuple[int, RangeSample]] = deque(maxlen=_MOST_WAITING)
+        self._cut: deque[Motion] = deque()
+        self._turned: Array = np.zeros(3)
+        self._gyro: Array = np.zeros(3)
+        self._newest_ns = self._measured_ns = self._compared_ns = 0
+
+    def _remember(self, sample: ImuSample) -> None:
+        if sample.stamp_ns <= self._newest_ns:  # a recording plays again
+            self._forget()
+        if self._newest_ns:
+            self._turned = self._turned + (self._gyro + sample.gyro) * ((sample.stamp_ns - self._newest_ns) * 0.5e-9)
+        self._newest_ns, self._gyro = sample.stamp_ns, sample.gyro
+        self._gyro_turns.add(sample.stamp_ns, self._turned)
+        self._readings.add(sample.stamp_ns, sample.reading)
+        if sample.stamp_ns - self._measured_ns >= _VIBRATION_PERIOD_NS or not self.vibration.sigmas[3]:
+            self._measured_ns = sample.stamp_ns
+            self.vibration = measure_vibration(
+                *self._readings.since(sample.stamp_ns - _VIBRATION_WINDOW_NS), not self._noise_is_stated
+            )
+            self.integrator.least_density = self.vibration.density
+            self.worst_vibration = max(self.worst_vibration, self.vibration, key=lambda vibration: vibration.density[3])
+
+    def _add_height(self, sample: HeightSample | RangeSample) -> None:
+        """They count from their arrival, since some have no stamp."""
+        if isinstance(sample, HeightSample) and np.isfinite(sample.metres):
+            self._heights.append((self._newest_ns, sample.metres))
+            self._used["height_samples"] += 1
+        elif isinstance(sample, RangeSample) and 0 < sample.metres < np.inf:
+            self._ranges.append((self._newest_ns, sample))
+            self._used["range_samples"] += 1
+
+    def _ready(self) -> list[Motion]:
+        motions = []
+        while self._cut:
+            end_ns = self._cut[0][-1].end_ns
+            if 0 < self._gimbal.newest_ns < end_ns > self._newest_ns - _GIMBAL_PATIENCE_NS:
+                break
+            *pieces, last = self._cut.popleft()
+            motions.append((*pieces, replace(last, metadata=self._metadata(end_ns, last.end_orientation))))
+        return motions
+
+    def _metadata(self, cut_ns: int, R_world_imu: Array) -> FrameMetadata:
+        image_ns = next((stamp_ns for at_ns, stamp_ns in reversed(self._images) if at_ns == cut_ns), 0)
+        metadata = FrameMetadata(
+            image_ns, (cut_ns - image_ns - self.clock.gap_ns) * 1e-9 if image_ns else self.clock.offset
+        )
+        if not self._newest_ns:  # wheels
+            return metadata
+        if image_ns and cut_ns - self._compared_ns >= _COMPARISON_PERIOD_NS:
+            self._compared_ns = cut_ns
+            self.agreement = self.compare_turning()
+        metadata = replace(
+            metadata,
+            stamp_sigma=self.clock.jitter,
+            found_offset=self.agreement.found_offset,
+            camera_rate=self._gyro_turns.slope(cut_ns, _RATE_REACH_NS),
+            barometer=self._barometer(cut_ns),
+            range=self._range(cut_ns),
+            imu_still=self.vibration.still,
+        )
+        if not self.has_gimbal:
+            return metadata
+        if extrinsics := self._gimbal.at(cut_ns, R_world_imu):
+            rate = extrinsics[0] @ self._gimbal.turns.slope(cut_ns, _GIMBAL_RATE_REACH_NS)
+            return replace(metadata, R_imu_cam=extrinsics[0], gimbal_sigma=extrinsics[1], camera_rate=rate)
+        self._used["images_without_gimbal"] += bool(image_ns)
+        return replace(metadata, image_ns=0)  # nobody knows where the camera looked
+
+    def _barometer(self, cut_ns: int) -> Array:
+        heights = []
+        while self._heights and self._heights[0][0] <= cut_ns:
+            heights.append(self._heights.popleft())
+        recent = [metres for stamp_ns, metres in heights if cut_ns - stamp_ns < _HEIGHT_REACH_NS]
+        return np.array([np.mean(recent), len(recent)]) if recent else np.zeros(2)
+
+    def _range(self, cut_ns: int) -> Array:
+        found = np.zeros(4)
+        while self._ranges and self._ranges[0][0] <= cut_ns:
+            stamp_ns, sample = self._ranges.popleft()
+            if cut_ns - stamp_ns < _HEIGHT_REACH_NS:
+                found = np.r_[sample.metres, np.zeros(3) if sample.beam_imu is None else sample.beam_imu]
+        return found

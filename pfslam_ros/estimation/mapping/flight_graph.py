@@ -1,0 +1,150 @@
+"""This flight's keyframes in the map's frame, and the landmarks that tie them together."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, pair_ids
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp, heading_of
+from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
+from pfslam_ros.estimation.filter.navigation import READOUT, NavState
+from pfslam_ros.estimation.inertial.joining import JoinedMotion, join
+from pfslam_ros.estimation.mapping.places import OBSERVATION, Map, Place
+from pfslam_ros.estimation.mapping.triangulation import Points, triangulate
+
+_TRIANGULATED_FROM = 15  # keyframes
+
+
+@dataclass(eq=False)
+class Node:
+    serial: int  # among all keyframes of the flight
+    keyframe: Keyframe
+    nav: NavState  # in the map's frame
+    T_map_cam: Pose
+    observations: Array  # of OBSERVATION: its own tracks
+    linked: bool  # by the IMU's motion to the node before
+    last_place: Place | None  # the last that was made or revisited before it
+    T_before_imu: Pose | None = None  # from the node before, where those between have been removed
+    place: Place | None = None  # made of this keyframe
+    closed_with: Place | None = None
+    closure_observations: Array = field(default_factory=lambda: np.zeros(0, OBSERVATION))
+
+    @property
+    def T_map_imu(self) -> Pose:
+        return Pose(self.nav.R_world_imu, self.nav.p_world_imu)
+
+    @property
+    def scene_distance(self) -> float:
+        return self.keyframe.scene_distance or 1.0
+
+    @cached_property
+    def motion(self) -> JoinedMotion:
+        return join(self.keyframe.motion, self.keyframe.estimate.nav.bias)
+
+
+def landmarks_in(nodes: Iterable[Node]) -> Array:
+    """Of their own tracks, once for each observation."""
+    return np.concatenate([node.observations["landmark"] for node in nodes])
+
+
+class FlightGraph:
+    def __init__(self, world_map: Map) -> None:
+        self.map = world_map
+        self.saved_landmarks = len(world_map.positions)  # these and their places never move
+        self.nodes: list[Node] = []
+        self.added = 0
+        self.readout = 0.0  # the filter's latest estimate serves for all keyframes
+        self._free_landmarks: list[int] = []  # rows of the map's positions; the last is used next
+        self._last_points = np.zeros(0, KEY_POINT)
+
+    def add(self, keyframe: Keyframe, T_map_world: Pose) -> Node:
+        last = self.nodes[-1] if self.nodes else None
+        linked = bool(last and keyframe.motion and keyframe.motion[0].start_ns == last.keyframe.stamp_ns)
+        observations = np.zeros(len(keyframe.points), OBSERVATION)
+        observations["ray"], observations["whitening"] = keyframe.points["ray"], keyframe.points["whitening"]
+        observations["rolling"] = keyframe.ray_rates(observations["ray"]) * keyframe.points["row"][:, None]
+        observations["landmark"] = -1
+        self.readout = float(keyframe.estimate.nav.part(READOUT))
+        if last and linked:
+            before, now = pair_ids(self._last_points, keyframe.points)
+            observations["landmark"][now] = last.observations["landmark"][before]
+        new = observations["landmark"] < 0
+        observations["landmark"][new] = self._new_landmarks(int(new.sum()))
+        if last:
+            self._locate(np.setdiff1d(last.observations["landmark"], observations["landmark"]))
+        nav = keyframe.estimate.moved(T_map_world).nav
+        slim = replace(keyframe, points=keyframe.points[:0], view=None)
+        last_place = (last.place or last.closed_with or last.last_place) if last else None
+        self.nodes.append(
+            Node(self.added, slim, nav, T_map_world @ keyframe.T_world_cam, observations, linked, last_place)
+        )
+        self._last_points, self.added = keyframe.points, self.added + 1
+        return self.nodes[-1]
+
+    def remove(self, numbers: Sequence[int]) -> None:
+        """Drop the nodes with these sorted numbers, but not the first, and the landmarks that only they have seen."""
+        gone, start = set(numbers), numbers[0] - 1
+        kept = [node for number, node in enumerate(self.nodes[start:], start) if number not in gone]
+        unseen = np.setdiff1d(landmarks_in(self.nodes[number] for number in numbers), landmarks_in(kept))
+        self.map.positions[unseen] = np.nan
+        self._free_landmarks += unseen[::-1].tolist()
+        for before, node in pairwise(kept):
+            if node.serial > before.serial + 1:
+                node.linked, node.T_before_imu = False, before.T_map_imu.inverse() @ node.T_map_imu
+        self.nodes[start:] = kept
+
+    def move(self, T_new_old: Pose) -> None:
+        """Move the whole flight, once it is known where it lies in a saved map."""
+        for node in self.nodes:
+            node.nav, node.T_map_cam = node.nav.moved(T_new_old), T_new_old @ node.T_map_cam
+        self.update_map()
+
+    def bend(self, T_new_old: Pose, since_ns: int) -> None:
+        """Move the newest keyframe so, and those back to that time by their share of the drift since then."""
+        first = max(0, bisect_right(self.nodes, since_ns, key=lambda node: node.keyframe.stamp_ns) - 1)
+        drift = np.array([node.keyframe.drift[0] for node in self.nodes[first:]])
+        newest = self.nodes[-1].nav.p_world_imu
+        turn, shift = np.array([0.0, 0.0, heading_of(T_new_old.R)]), T_new_old.apply(newest) - newest
+        for node, share in zip(self.nodes[first:], (drift - drift[0] + 1e-12) / (np.ptp(drift) + 1e-12), strict=True):
+            R = exp(share * turn)
+            part = Pose(R, newest + share * shift - R @ newest)
+            node.nav, node.T_map_cam = node.nav.moved(part), part @ node.T_map_cam
+        self.update_map(first)
+
+    def triangulated(self, first: int = 0) -> Points:
+        """The flight's own landmarks, from the present poses of the keyframes from `first` on."""
+        nodes = self.nodes[first:]
+        cameras, distances = [node.T_map_cam for node in nodes], [node.scene_distance for node in nodes]
+        # From a guess that is much too far, as a starting filter's may be, the refinement steps behind the camera.
+        distances = np.minimum(distances, np.median(distances)).tolist()
+        return triangulate(cameras, [node.observations for node in nodes], distances, self.readout)
+
+    def update_map(self, first: int = 0) -> None:
+        """After the keyframes from `first` on have moved."""
+        points = self.triangulated(max(0, first - _TRIANGULATED_FROM))
+        moved = np.isin(points.landmarks, landmarks_in(self.nodes[first:]))
+        self.map.positions[points.landmarks[moved]] = np.where(points.sound[:, None], points.positions, np.nan)[moved]
+        for node in self.nodes[first:]:
+            if node.place:
+                node.place.T_map_cam = node.T_map_cam
+
+    def _new_landmarks(self, count: int) -> list[int]:
+        if count > len(self._free_landmarks):
+            rows = len(self.map.positions)
+            self.map.positions = np.vstack([self.map.positions, np.full((rows + count, 3), np.nan)])
+            self._free_landmarks[:0] = range(len(self.map.positions) - 1, rows - 1, -1)
+        return [self._free_landmarks.pop() for _ in range(count)]
+
+    def _locate(self, landmarks: Array) -> None:
+        """Give a position to the landmarks whose tracks have just ended."""
+        recent = self.nodes[-_TRIANGULATED_FROM:]
+        ended = np.zeros(len(self.map.positions), bool)
+        ended[landmarks] = True
+        seen = [node.observations[ended[node.observations["landmark"]]] for node in recent]
+        points = triangulate([node.T_map_cam for node in recent], seen, readout=self.readout)
+        self.map.positions[points.landmarks[points.sound]] = points.positions[points.sound]

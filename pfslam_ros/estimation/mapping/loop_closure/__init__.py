@@ -1,0 +1,1 @@
+"""Recognising mapped places, and deciding which matches to believe."""

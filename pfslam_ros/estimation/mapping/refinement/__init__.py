@@ -1,0 +1,1 @@
+"""Bundle adjustment of the flight, and when it runs."""

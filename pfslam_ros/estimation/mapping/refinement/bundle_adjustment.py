@@ -1,0 +1,123 @@
+"""Bundle adjustment of the flight with GTSAM: keyframes, landmarks, IMU motion and loop closures."""
+
+from dataclasses import replace
+
+import gtsam
+import numpy as np
+from gtsam.symbol_shorthand import B, C, L, V, X
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.estimation.mapping.flight_graph import FlightGraph, Node, landmarks_in
+from pfslam_ros.estimation.mapping.places import unrolled
+from pfslam_ros.estimation.mapping.refinement import factors
+from pfslam_ros.estimation.mapping.refinement.effort import Effort
+from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
+
+_LARGEST_MISS = 0.02  # radians; a worse one says nothing of what is typical
+_LANDMARKS_A_CLOSURE = 10
+_LEAST_POSITION_SIGMA, _FIRST_HEADING_SIGMA = 0.05, 0.01
+_WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
+_HELD_LANDMARK_SIGMA = 0.002  # as a share of its distance
+
+
+def refine(flight: FlightGraph, effort: Effort, first: int = 0, follow_filter: bool = False) -> bool:
+    """Adjust the nodes from `first` on and their landmarks in place. False, with nothing changed, where that fails.
+
+    `follow_filter` keeps them near the filter's steps, for when it has measured what the graph lacks.
+    """
+    graph, values, nodes = gtsam.NonlinearFactorGraph(), gtsam.Values(), flight.nodes[first:]
+    try:
+        _add_motion(nodes, follow_filter, graph, values)
+        if not (tied := _add_landmarks(flight, first, effort, graph, values)):
+            graph.add(factors.gauge(0, nodes[0].T_map_imu))
+        result = minimised(graph, values, effort.iterations)
+    except (RuntimeError, ValueError, ArithmeticError, np.linalg.LinAlgError):
+        return False
+    T_map_imus = [factors.from_pose3(result.atPose3(X(number))) for number in range(len(nodes))]
+    T_map_solved = Pose.identity() if tied or first else _turn_back(nodes, np.array([pose.p for pose in T_map_imus]))
+    for number, (node, pose) in enumerate(zip(nodes, T_map_imus, strict=True)):
+        velocity, bias = result.atVector(V(number)), result.atVector(B(number))
+        nav = replace(node.nav, R_world_imu=pose.R, p_world_imu=pose.p, v_world=velocity, bias=bias)
+        node.nav, node.T_map_cam = nav.moved(T_map_solved), T_map_solved @ factors.from_pose3(result.atPose3(C(number)))
+    flight.update_map(first)
+    return True
+
+
+def _turn_back(nodes: list[Node], solved: Array) -> Pose:
+    """The turn about the first node that takes the solved positions nearest to those reported so far.
+
+    One keyframe defines a heading poorly, and with it the whole map would swing at each refinement.
+    """
+    reported = np.array([node.nav.p_world_imu for node in nodes])
+    before, after = ((positions - positions[0]) @ [1, 1j, 0] for positions in (reported, solved))
+    variances = np.array([node.keyframe.variances[0] for node in nodes]) + _LEAST_POSITION_SIGMA**2
+    R = exp(np.array([0.0, 0.0, np.angle(np.mean(before * after.conj() / variances) + _FIRST_HEADING_SIGMA**-2)]))
+    return Pose(R, solved[0] - R @ solved[0])
+
+
+def _add_motion(
+    nodes: list[Node], follow_filter: bool, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
+) -> None:
+    values.insert(factors.RIG_KEY, factors.rig_of(nodes[-1].keyframe))
+    graph.add(factors.rig_prior(factors.rig_of(nodes[-1].keyframe)))
+    for number, node in enumerate(nodes):
+        values.insert(X(number), factors.to_pose3(node.T_map_imu))
+        values.insert(C(number), factors.to_pose3(node.T_map_cam))
+        values.insert(V(number), node.nav.v_world)
+        values.insert(B(number), node.nav.bias)
+        terms = [factors.extrinsics(number, node.keyframe)]
+        if linked := node.linked and number:
+            terms += factors.inertial(number, node.motion)
+        else:
+            terms += factors.chain_start(number, node.nav.v_world)
+        if number and (follow_filter or not linked):
+            terms += factors.known_step(number, nodes[number - 1].keyframe, node.keyframe, node.T_before_imu)
+        for term in terms:
+            graph.add(term)
+
+
+def _add_landmarks(
+    flight: FlightGraph, first: int, effort: Effort, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
+) -> bool:
+    """Those of a saved map and of the nodes before `first` are held. Whether a loop closure ties the nodes to such."""
+    nodes, points = flight.nodes[first:], flight.triangulated(first)
+    close = points.misses[points.misses < _LARGEST_MISS]
+    typical_miss = np.median(close) if len(close) else 0.0
+    fits = points.misses < max(effort.times_typical_miss * typical_miss, effort.small_miss)
+    positions = flight.map.positions.copy()
+    held = np.isfinite(positions[:, 0])
+    held[np.setdiff1d(points.landmarks, flight.nodes[first - 1].observations["landmark"] if first else [])] = False
+    free, usable = fits & ~held[points.landmarks], held.copy()
+    positions[points.landmarks[free]], usable[points.landmarks] = points.positions[free], fits
+    chosen, closures = _choose_landmarks(nodes, usable, effort.landmarks_a_keyframe)
+
+    typical = float(np.median([node.scene_distance for node in nodes]))
+    for landmark in np.flatnonzero(chosen).tolist():
+        values.insert(L(landmark), positions[landmark])
+        if held[landmark]:
+            graph.add(factors.landmark_prior(landmark, positions[landmark], _HELD_LANDMARK_SIGMA * typical))
+    for landmark in points.landmarks[free & chosen[points.landmarks] & ~points.has_parallax].tolist():
+        graph.add(factors.landmark_prior(landmark, positions[landmark], 10 * typical))
+    for number, (node, closure) in enumerate(zip(nodes, closures, strict=True)):
+        observations = np.concatenate([node.observations[chosen[node.observations["landmark"]]], closure])
+        observations = unrolled(observations, flight.readout)
+        for term in factors.projections(number, observations[observations["ray"][:, 2] > _WIDEST_RAY]):
+            graph.add(term)
+    return any(held[closure["landmark"]].any() for closure in closures)
+
+
+def _choose_landmarks(nodes: list[Node], usable: Array, a_keyframe: int) -> tuple[Array, list[Array]]:
+    """Which landmarks take part, and each keyframe's observations of old ones. All of them would add only time."""
+    times_seen = np.bincount(landmarks_in(nodes), minlength=len(usable))
+    merit = np.minimum(times_seen, 8) + np.arange(len(usable)) * 0.618 % 1 * 3  # long tracks, from all over the image
+    chosen, closures = np.zeros(len(usable), bool), []
+    for node in nodes:
+        own = node.observations["landmark"][usable[node.observations["landmark"]]]
+        lasting = own[np.argsort(-merit[own] - 2 * chosen[own], kind="stable")]
+        chosen[lasting[:a_keyframe]] = True
+        old = node.closure_observations[usable[node.closure_observations["landmark"]]]
+        closures.append(old[np.argsort(~chosen[old["landmark"]], kind="stable")[:_LANDMARKS_A_CLOSURE]])
+        chosen[closures[-1]["landmark"]] = True
+    return chosen, closures

@@ -1,0 +1,1 @@
+"""Faults of the sensors that show in flight."""

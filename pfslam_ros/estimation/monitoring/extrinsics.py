@@ -1,0 +1,106 @@
+"""Faults that show when the images' turning is held against the gyro's."""
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import best_rotation, log
+from pfslam_ros.estimation.inertial.input_correction import FLU_FRD
+from pfslam_ros.estimation.monitoring.imu import GYRO_IN_DEGREES
+
+_FEWEST_ROWS = 30
+_LEAST_TURN = 0.003  # radians RMS; less than this along an axis says nothing of it
+_LEAST_GAIN = 0.45  # the share of the gyro's turning that the images must show
+_CLOSE_FIT = 0.85
+_LARGEST_REFINED_ERROR = np.radians(20)
+_DEGREES_RATIO = 12.0
+
+
+def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: bool) -> list[Finding]:
+    """Changes of turn (n, 3) in the camera's frame and the gyro's. A gimbal's are in the camera's frame too."""
+    if not _is_telling(felt):
+        return []
+    if not has_gimbal and _in_degrees(seen, felt):
+        return [GYRO_IN_DEGREES]
+    R_given, R_best = np.eye(3) if has_gimbal else T_imu_cam.R, best_rotation(felt, seen)
+    given_fit, best_fit = _fit(seen, felt, R_given), _fit(seen, felt, R_best)
+    far = _differ_beyond_flight(seen, felt, R_given, R_best)
+    if _least_gain(seen, felt, R_given) > _LEAST_GAIN and not (far and best_fit > max(_CLOSE_FIT, given_fit + 0.05)):
+        return []
+    if has_gimbal:
+        return [Finding("gimbal", "The camera does not turn as the gimbal's angles say.", "Check gimbal_topic.", True)]
+    for R_other, text, fix in (
+        (R_given.T, "The inverse of the camera-to-IMU transform fits the gyro better.", "Set invert_extrinsic=true."),
+        (
+            FLU_FRD @ R_given,
+            "The IMU's axes are forward-right-down, but the transform is for forward-left-up.",
+            "Set imu_axes=frd.",
+        ),
+    ):
+        if _fit(seen, felt, R_other) > best_fit - 0.05 and _least_gain(seen, felt, R_other) > _LEAST_GAIN:
+            return [Finding("extrinsic", text, fix, fatal=True)]
+    if best_fit > _CLOSE_FIT and _least_gain(seen, felt, R_best) > _LEAST_GAIN:
+        degrees = np.degrees(np.linalg.norm(log(R_best.T @ R_given)))
+        text = f"The camera-to-IMU rotation is about {degrees:.0f} degrees from what the gyro shows: wrong axes?"
+        return [Finding("extrinsic", text, _to_paste(R_best, T_imu_cam.p), fatal=True)]
+    fix = (
+        "If it is on a gimbal, record its angles and set gimbal_topic; otherwise check that it is fixed, and its clock."
+    )
+    return [Finding("gimbal", "The camera does not turn with the IMU.", fix, fatal=True)]
+
+
+def missing_extrinsics(seen: Array, felt: Array) -> list[Finding]:
+    """The rotation from the motion, where that has turned about two axes."""
+    text, findings = "No camera-to-IMU transform is given.", []
+    if _is_telling(felt) and _in_degrees(seen, felt):
+        findings, felt = [GYRO_IN_DEGREES], np.radians(felt)
+    if len(felt) >= _FEWEST_ROWS and _axes(felt)[0][1] > _LEAST_TURN:
+        R_best = best_rotation(felt, seen)
+        if _least_gain(seen, felt, R_best) > _LEAST_GAIN:
+            return [*findings, Finding("extrinsic", text, _to_paste(R_best, np.zeros(3)), fatal=True)]
+    fix = (
+        "The camera does not turn enough with the IMU to estimate it. Record while rocking the vehicle about two axes."
+    )
+    return [*findings, Finding("extrinsic", text, fix, fatal=True)]
+
+
+def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Array) -> bool:
+    """A fast turn swings the ground's flow, which looks like a tilted camera. But flight does not rotate the image
+    about its centre, so a tilt counts only if it explains that rotation better too.
+    """
+    error_cam = log(R_best.T @ R_given)
+    given_miss, best_miss = (np.linalg.norm(seen[:, 2] - felt @ R[:, 2]) for R in (R_given, R_best))
+    return bool((np.linalg.norm(error_cam) if best_miss < given_miss else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
+
+
+def _is_telling(felt: Array) -> bool:
+    return len(felt) >= _FEWEST_ROWS and _axes(felt)[0][0] > _LEAST_TURN
+
+
+def _in_degrees(seen: Array, felt: Array) -> bool:
+    """The gyro turns far more than the images, and in step with them."""
+    return bool(felt.std() > _DEGREES_RATIO * seen.std()) and _fit(seen, felt, best_rotation(felt, seen)) > 0.6
+
+
+def _axes(felt: Array) -> tuple[Array, Array]:
+    """The RMS turn along the principal axes, largest first, and those axes as rows."""
+    _, sizes, axes = np.linalg.svd(felt, full_matrices=False)
+    return sizes / np.sqrt(len(felt)), axes
+
+
+def _fit(seen: Array, felt: Array, R_imu_cam: Array) -> float:
+    return float((seen * (felt @ R_imu_cam)).sum() / (np.linalg.norm(seen) * np.linalg.norm(felt) + 1e-15))
+
+
+def _least_gain(seen: Array, felt: Array, R_imu_cam: Array) -> float:
+    sizes, axes = _axes(felt)
+    axes = axes[sizes > max(_LEAST_TURN, 0.3 * sizes[0])]
+    return float(
+        (((seen @ R_imu_cam.T @ axes.T) * (felt @ axes.T)).sum(axis=0) / ((felt @ axes.T) ** 2).sum(axis=0)).min()
+    )
+
+
+def _to_paste(R_imu_cam: Array, p_imu_cam: Array) -> str:
+    rows = (Pose(R_imu_cam, p_imu_cam).matrix().round(4) + 0.0).tolist()
+    return f"Put this rotation in a calibration file, with the camera's position as the last column: T_imu_cam: {rows}"

@@ -1,0 +1,71 @@
+"""The checks that run beside the stages, in the nodes and in `pfslam run`."""
+
+from collections import Counter, deque
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.estimation.features.frame import FeatureFrame
+from pfslam_ros.estimation.inertial.stage import InertialStage
+from pfslam_ros.estimation.monitoring.camera import image_figures, image_findings, is_good
+from pfslam_ros.estimation.monitoring.extrinsics import extrinsics_findings
+from pfslam_ros.estimation.monitoring.imu import unit_findings, vibration_findings
+
+_ROUNDS_TO_COUNT = 3
+_SAMPLE_PERIOD_NS, _CALM_PERIOD_NS, _SAMPLES = 500_000_000, 2_000_000_000, 20
+
+
+def inertial_findings(stage: InertialStage, T_imu_cam: Pose | None) -> list[Finding]:
+    findings = unit_findings(stage.recent_readings()) + vibration_findings(stage.vibration) + clock_findings(stage)
+    if T_imu_cam:
+        findings += extrinsics_findings(stage.agreement.seen, stage.agreement.felt, T_imu_cam, stage.has_gimbal)
+    return list({finding.kind: finding for finding in findings}.values())
+
+
+def clock_findings(stage: InertialStage) -> list[Finding]:
+    if stage.clock.found_gap is None:
+        return []
+    image_ns, imu_ns = stage.clock.found_gap
+    gap = (imu_ns - image_ns) * 1e-9
+    text = (
+        f"The camera's clock read {image_ns * 1e-9:.3f} s when the IMU's read {imu_ns * 1e-9:.3f} s. "
+        f"That gap of {gap:.3f} s, from their arrival times, is added to the images' stamps."
+    )
+    return [Finding("clocks", text, "Put both on one clock, or set clock_gap.")]
+
+
+class Watch:
+    """Asked about once a second. A finding counts when it has come several times in a row."""
+
+    def __init__(self) -> None:
+        self._rounds: Counter[str] = Counter()
+        self.ever: dict[str, Finding] = {}
+
+    def standing(self, findings: list[Finding]) -> list[Finding]:
+        self._rounds = Counter({finding.kind: self._rounds[finding.kind] + 1 for finding in findings})
+        standing = [finding for finding in findings if self._rounds[finding.kind] >= _ROUNDS_TO_COUNT]
+        self.ever |= {finding.kind: finding for finding in standing}
+        return standing
+
+
+class ImageWatch:
+    """Judges the last samples. It takes two a second, or fewer once it has enough and they are good."""
+
+    def __init__(self, samples: int | None = _SAMPLES) -> None:
+        self._figures: deque[Array] = deque(maxlen=samples)
+        self._sampled_ns: int | None = None
+        self._period_ns = _SAMPLE_PERIOD_NS
+
+    def add(self, image: Array, frame: FeatureFrame) -> None:
+        if self._sampled_ns is None:  # nothing can carry over into the first image
+            self._sampled_ns = frame.stamp_ns
+        elif abs(frame.stamp_ns - self._sampled_ns) >= self._period_ns * 0.9:
+            self._sampled_ns = frame.stamp_ns
+            self._figures.append(image_figures(image, frame))
+            calm = len(self._figures) == self._figures.maxlen and all(map(is_good, self._figures))
+            self._period_ns = _CALM_PERIOD_NS if calm else _SAMPLE_PERIOD_NS
+
+    def findings(self) -> list[Finding]:
+        return image_findings(np.array(self._figures))

@@ -1,0 +1,158 @@
+"""The `objects` kind of particle, the paper's filter: the IMU proposes, and the overlap of silhouettes weighs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.landmarks import MAP_POINT
+from pfslam_ros.estimation.filter.navigation import NAV_SIZE, advance
+from pfslam_ros.estimation.filter.particles import Evidence
+from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
+from pfslam_ros.estimation.filter.weighting import normalised
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.objects.cloud import Cloud
+from pfslam_ros.estimation.objects.feed import MATCHES_AN_OBJECT, SCALE_SIGMA, ObjectFeed
+from pfslam_ros.estimation.objects.pose.overlap import Overlap, misfit
+from pfslam_ros.estimation.objects.shape.outline import outline_from
+from pfslam_ros.estimation.objects.tracker import ObjectTracker, Observation
+
+_IOU_SIGMA = 0.03
+_LEAST_EFFECTIVE = 0.2  # share of the particles that each stage of a weighing must leave
+_MOST_STAGES = 12
+_YOUNG = 10  # observations
+_KNOWN_SPEED = 0.1  # metres a second for each metre to the object
+_IOU_SAMPLE = 200
+
+
+class ObjectParticles:
+    # Weights last for one frame only, as in sequential importance resampling.
+    resample_below = 1.0 - 1e-9
+    scale_sigma = SCALE_SIGMA
+    models_camera = False
+
+    def __init__(
+        self, start: Estimate, count: int, T_imu_cam: Pose, feed: ObjectFeed, rng: np.random.Generator
+    ) -> None:
+        self._cloud, self._feed, self._rng = Cloud(start, count, T_imu_cam, rng), feed, rng
+        self.tracker = feed.tracker = ObjectTracker(feed.search, self._cloud)
+        self._seen: Array | None = None  # what the newest weights depend on
+        self._best, self._scene = self._cloud.nav, (np.zeros((0, 3)), np.zeros(0))
+        self.scale_known = False
+
+    def __len__(self) -> int:
+        return len(self._cloud)
+
+    def propose(self, motion: Motion) -> None:
+        self._cloud.propose(motion)
+        for piece in motion:
+            self._best = advance(self._best, piece)
+
+    def move_origin(self) -> None:
+        self.tracker.move_origin(self._cloud.nav.p_world_imu)
+        self._cloud.move_origin()
+        self._best = replace(self._best, p_world_imu=np.zeros(3))
+
+    def pose(self, particle: int) -> Estimate:
+        nav = self._cloud.nav.plus(self._cloud.errors[particle, :NAV_SIZE])
+        return Estimate(self._cloud.stamp_ns, nav, np.zeros((NAV_SIZE, NAV_SIZE)))
+
+    @property
+    def T_world_best(self) -> Pose:
+        """Of the IMU, in the particle that had the largest weight before the last resampling."""
+        return Pose(self._best.R_world_imu, self._best.p_world_imu)
+
+    def estimate(self, weights: Array) -> Estimate:
+        errors = self._cloud.errors[:, :NAV_SIZE]
+        mean = weights @ errors
+        return Estimate(self._cloud.stamp_ns, self._cloud.nav.plus(mean), (errors - mean).T * weights @ (errors - mean))
+
+    def scene(self, particle: int) -> tuple[Array, Array]:
+        return self._scene
+
+    def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
+        observations = self.tracker.observe(self._cloud.stamp_ns, self._feed.silhouettes)
+        usable = [seen for seen in observations if seen.usable]
+        # The best IoU alone weighs, but an object that was never weighed would never come to fit best.
+        chosen = [seen for seen in usable[1:] if seen.landmark.observations <= _YOUNG] + usable[:1]
+        log_likelihoods, self._seen = np.zeros(len(self)), None
+        for seen in chosen:
+            if self._seen is not None:
+                self._thin(log_likelihoods)
+            log_likelihoods = self._weigh(seen)
+        if usable:
+            self._best = self.pose(int(np.argmax(log_likelihoods))).nav
+            self._watch_scale(usable[0], log_likelihoods)
+        if observations:
+            iou = self._mean_iou((usable or observations)[0], log_likelihoods)
+            self._feed.findings.count(self._cloud.stamp_ns, observations, len(self._feed.silhouettes), iou)
+        matches, zeros = MATCHES_AN_OBJECT * len(usable), np.zeros(len(self), int)
+        return Evidence(np.arange(len(self)), log_likelihoods, zeros, zeros + matches, matches, zeros)
+
+    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> None:
+        """Only joint particles work with the mapper."""
+
+    def draws(self) -> int:
+        return len(self)
+
+    def resample(self, copies: Array) -> Array:
+        if self._seen is not None:
+            self._cloud.resample(self._seen, copies)
+        return np.full(len(self), 1 / len(self))
+
+    def consolidate(self, weights: Array) -> Array:
+        return weights
+
+    def manage_landmarks(self, candidates: Array, best: int) -> Array:
+        return self.landmarks(best)
+
+    def landmarks(self, particle: int) -> Array:
+        return np.zeros(0, MAP_POINT)
+
+    def _weigh(self, seen: Observation) -> Array:
+        """A likelihood too sharp for the cloud is applied in stages. The last one's logarithms are returned."""
+        # What the best fit leaves unexplained is the mask's own error.
+        sigma, left = float(np.hypot(_IOU_SIGMA, 1 / seen.inspection.clear_iou - 1)), 1.0
+        for stage in range(1, _MOST_STAGES + 1):
+            ious, self._seen = self._ious(seen, seen.inspection.clear, slice(None))
+            log_likelihoods = -misfit(ious, sigma)
+            share = _bearable_share(log_likelihoods, left)
+            if (left := left - share) <= 0 or stage == _MOST_STAGES:
+                break
+            self._thin(share * log_likelihoods)
+        return share * log_likelihoods
+
+    def _thin(self, log_likelihoods: Array) -> None:
+        self.resample(systematic_copies(np.exp(normalised(log_likelihoods)), len(self), self._rng))
+
+    def _ious(self, seen: Observation, overlap: Overlap, which: Array | slice) -> tuple[Array, Array]:
+        mean, errors = self._cloud.relative(self.tracker.slot(seen.landmark), seen.R_cam_view, which)
+        # The particles look from nearly one direction, so one outline on the mesh serves them all.
+        outline = outline_from(seen.landmark.known.mesh, mean.inverse().p)
+        return overlap.of(outline, exp(errors[:, :3]) @ mean.R, mean.p + errors[:, 3:]), errors
+
+    def _mean_iou(self, seen: Observation, log_likelihoods: Array) -> float:
+        copies = systematic_copies(np.exp(normalised(log_likelihoods)), _IOU_SAMPLE, self._rng)
+        return float(self._ious(seen, seen.inspection.whole, np.repeat(np.arange(len(self)), copies))[0].mean())
+
+    def _watch_scale(self, seen: Observation, log_likelihoods: Array) -> None:
+        p_cam_object = seen.R_cam_view @ seen.fit.T_view_object.p
+        distance = float(np.linalg.norm(p_cam_object))
+        self._scene = p_cam_object[None] / distance, np.array([1 / distance])
+        if not self.scale_known and seen.landmark.observations > 1:
+            self.scale_known = (
+                self.estimate(np.exp(normalised(log_likelihoods))).velocity_sigma < _KNOWN_SPEED * distance
+            )
+
+
+def _bearable_share(log_likelihoods: Array, most: float) -> float:
+    """The largest power of the likelihood, by halving, that leaves enough effective particles."""
+    share, enough = most, _LEAST_EFFECTIVE * len(log_likelihoods)
+    while True:
+        weights = np.exp(share * (log_likelihoods - log_likelihoods.max()))
+        if not effective_sample_size(weights / weights.sum()) < enough:
+            return share
+        share /= 2

@@ -1,0 +1,1 @@
+"""An object's pose from its silhouette."""

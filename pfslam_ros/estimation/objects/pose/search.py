@@ -1,0 +1,31 @@
+"""Looking for an object with nothing known of its pose. That is slow, so it waits longer after each failure."""
+
+from collections.abc import Hashable, Sequence
+
+from pfslam_ros.estimation.objects.pose.first_sight import Sight, convincing, first_sight
+from pfslam_ros.estimation.objects.pose.fit import Edge
+from pfslam_ros.estimation.objects.shape.known import KnownObject
+from pfslam_ros.estimation.objects.shape.silhouette import Silhouette
+
+_FIRST_WAIT_NS = 180_000_000
+_MOST_DOUBLINGS = 3
+
+
+class Search:
+    def __init__(self, known: Sequence[KnownObject], least_iou: float) -> None:
+        self.known, self.least_iou = known, least_iou
+        self._failures: dict[Hashable, tuple[int, int]] = {}  # when the last was, and how many there have been
+
+    def sights(self, silhouette: Silhouette, stamp_ns: int, sought: Hashable = None) -> list[Sight]:
+        """A first sight, if it is convincing. Failures are counted for each thing `sought`."""
+        known, key = self.known[silhouette.kind], (silhouette.kind, sought)
+        failed_ns, failures = self._failures.get(key, (0, 0))
+        waiting = 0 < stamp_ns - failed_ns < _FIRST_WAIT_NS * 2 ** min(failures, _MOST_DOUBLINGS)
+        if waiting or not silhouette.vouched or not silhouette.whole:
+            return []
+        sights = first_sight(known, Edge(silhouette))
+        if convincing(known, sights[0].fit, sights[0].iou, self.least_iou):
+            self._failures.pop(key, None)
+            return sights
+        self._failures[key] = stamp_ns, failures + (stamp_ns != failed_ns)
+        return []

@@ -1,0 +1,45 @@
+"""The segmentation stage: images, or a user's own masks, in; silhouettes out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.geometry.camera import Camera, fit_to_image
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.estimation.objects.segmentation.network import Network
+from pfslam_ros.estimation.objects.shape.silhouette import SilhouetteFrame, find_silhouettes
+
+_JITTER = 0.9  # an image this much early is still taken
+
+
+class Segmenter:
+    def __init__(self, kinds: int, networks: Sequence[Network], rate: float) -> None:
+        """Without networks, the images that it is given are masks."""
+        self._kinds, self._networks = kinds, networks
+        self._least_interval_ns, self._last_ns = _JITTER * 1e9 / rate, -np.inf
+        self.masks: list[tuple[Array, Array | None]] = []  # of the last image, for each kind: all, and what is checked
+
+    def wants(self, stamp_ns: int) -> bool:
+        return abs(stamp_ns - self._last_ns) >= self._least_interval_ns
+
+    def segment(self, image: EncodedImage, camera: Camera) -> SilhouetteFrame:
+        """`image` is a mask where the settings name a mask topic. It may be smaller than the camera's images."""
+        self._last_ns = image.stamp_ns
+        if self._networks:
+            bgr = image.colour()
+            self.masks = [network.masks(bgr) for network in self._networks]
+        else:
+            labels = self._given(image.grey())
+            self.masks = [(labels == kind + 1, None) for kind in range(self._kinds)]
+        camera, _ = fit_to_image(camera, self.masks[0][0])
+        found = [find_silhouettes(kind, mask, camera, passed) for kind, (mask, passed) in enumerate(self.masks)]
+        return SilhouetteFrame(image.stamp_ns, tuple(one for of_a_kind in found for one in of_a_kind))
+
+    def _given(self, mask: Array) -> Array:
+        if self._kinds == 1:  # 255 serves as well as 1
+            return (mask > mask.max() // 2).astype(np.uint8)
+        if mask.max() > self._kinds:
+            raise PfslamError(f"a mask holds the value {mask.max()}, but there are {self._kinds} objects")
+        return mask

@@ -1,0 +1,1 @@
+"""An object's mesh, its outlines, and the silhouettes that they are compared with."""

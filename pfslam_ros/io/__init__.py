@@ -1,0 +1,1 @@
+"""Recordings and calibration in; trajectories, maps and other results out."""

@@ -1,0 +1,1 @@
+"""Calibration files, and the vehicles that are known by name."""

@@ -1,0 +1,38 @@
+"""Settings from a preset, a config file and the command line."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.presets import PRESETS
+from pfslam_ros.core.settings import Settings, describe_settings, make_settings, refuse_unknown_names
+from pfslam_ros.io.text_files import parse_yaml, read_yaml
+
+
+def load_settings(
+    preset: str = "default", config_file: str | Path | None = None, overrides: Mapping[str, Any] | None = None
+) -> Settings:
+    """The defaults, changed by the preset, then by the file, then by the overrides."""
+    return make_settings({**given_values(preset, config_file), **(overrides or {})})
+
+
+def given_values(preset: str, config_file: str | Path | None) -> dict[str, Any]:
+    """What the preset and the file say. Their names are checked; their values may yet be overridden."""
+    if preset not in PRESETS:
+        raise PfslamError(f"unknown preset '{preset}'; the presets are: {', '.join(PRESETS)}")
+    values = PRESETS[preset] | (read_yaml(Path(config_file)) if config_file else {})
+    refuse_unknown_names(values)
+    return values
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs as a mapping. The value of a text setting is taken as it is typed."""
+    known, values = describe_settings(), {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise PfslamError(f"--set takes KEY=VALUE, not '{assignment}'")
+        is_text = name not in known or isinstance(known[name].default, str)
+        values[name] = text if is_text else parse_yaml(text, f"--set {name}")
+    return values

@@ -1,0 +1,47 @@
+"""A recorded flight, whatever its format."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import ImuNoise, Sample
+
+# The time in nanoseconds at which a reading was recorded, and the reading.
+Arrival = tuple[int, Sample | EncodedImage]
+
+
+@dataclass(frozen=True)
+class Channel:
+    topic: str
+    frame: str
+    count: int
+
+
+@dataclass(frozen=True)
+class Recording:
+    path: Path
+    images: Channel
+    imu: Channel  # or the wheel odometry that stands in for one
+    compressed: bool
+    camera: Camera
+    T_imu_cam: Pose
+    imu_noise: ImuNoise
+    stream: Callable[[], Iterator[Arrival]]
+    wheels: bool = False
+    found: dict[str, str] = field(default_factory=dict)  # the rig, and the topics of the optional sensors
+    origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration is from
+    notes: list[str] = field(default_factory=list)  # what was lost or mended; it grows as the recording is read
+    gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 4)))  # a reference, for the report only
+
+    def arrivals(self, skip_seconds: float = 0.0) -> Iterator[Arrival]:
+        first_ns = None
+        for arrival in self.stream():
+            first_ns = arrival[0] if first_ns is None else first_ns
+            if arrival[0] - first_ns >= skip_seconds * 1e9 or not skip_seconds:
+                yield arrival

@@ -1,0 +1,56 @@
+"""The tree of /tf_static and /tf, as the newest messages leave it."""
+
+from typing import Any
+
+import numpy as np
+
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import from_quaternion
+from pfslam_ros.io.recordings.messages import frame_name, frame_of, stamp_of, xyz
+
+
+class Transforms:
+    def __init__(self) -> None:
+        self._parents: dict[str, tuple[str, Pose]] = {}
+
+    def add(self, message: Any) -> dict[str, int]:
+        """Return the child frames that it has set, with their stamps."""
+        stamps_ns = {}
+        for edge in message.transforms:
+            rotation, translation = edge.transform.rotation, xyz(edge.transform.translation)
+            quaternion, child = np.append(xyz(rotation), rotation.w), frame_name(edge.child_frame_id)
+            if (np.abs([*quaternion, *translation]) < 1e9).all() and quaternion @ quaternion > 0.25:
+                self._parents[child] = frame_of(edge), Pose(from_quaternion(quaternion), translation)
+                stamps_ns[child] = stamp_of(edge)
+        return stamps_ns
+
+    def lookup(self, target: str, source: str) -> Pose | None:
+        """T_target_source, or None where the tree does not join the two."""
+        from_target, from_source = self._ancestors(target), self._ancestors(source)
+        shared = next((frame for frame in from_source if frame in from_target), None)
+        return None if shared is None else from_target[shared].inverse() @ from_source[shared]
+
+    def between(self, first: str, second: str) -> set[str]:
+        """The child frames of the edges that lead from the one to the other."""
+        return set(self._ancestors(first)) ^ set(self._ancestors(second)) if self.lookup(first, second) else set()
+
+    def camera_extrinsics(self, imu_frame: str, camera_frame: str) -> Pose:
+        """T_imu_cam. Equal names are no answer: they are what drivers leave in when nobody has set them."""
+        T_imu_cam = self.lookup(imu_frame, camera_frame) if imu_frame != camera_frame else None
+        if T_imu_cam is None:
+            raise PfslamError(
+                f"no camera-to-IMU transform: /tf_static does not lead from the IMU's frame '{imu_frame}' "
+                f"to the camera's '{camera_frame}'; give a calibration file"
+            )
+        return T_imu_cam
+
+    def _ancestors(self, frame: str) -> dict[str, Pose]:
+        """T_ancestor_frame, from the frame itself up to the root."""
+        found, T_ancestor_frame = {}, Pose.identity()
+        while frame not in found:
+            found[frame] = T_ancestor_frame
+            if frame in self._parents:
+                frame, T_parent_child = self._parents[frame]
+                T_ancestor_frame = T_parent_child @ T_ancestor_frame
+        return found

@@ -1,0 +1,213 @@
+"""Tables as PointCloud2 with named fields: the messages between the nodes, and the landmarks."""
+
+import array
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2, PointField
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.estimation.features.frame import FEATURE, VECTOR_BYTES, FeatureFrame, feature_row
+from pfslam_ros.estimation.filter.landmarks import position_sigmas
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.nodes.messages.conversions import header
+
+FEATURES_TOPIC, MOTION_TOPIC, LIVE_MOTION_TOPIC = "features", "preintegrated", "preintegrated_live"
+TIME_OFFSET_TOPIC = "time_offset"
+QUEUE_DEPTH = 200
+
+_UNEXPECTED = "a message from another node does not have the expected fields"
+_LARGEST_VALUE = 1e15  # products of larger ones overflow
+_FIELD_TYPES = {"u1": PointField.UINT8, "u4": PointField.UINT32, "f4": PointField.FLOAT32, "f8": PointField.FLOAT64}
+_MOTION_ARRAYS = [
+    ("R_start_end", "<f8", (3, 3)),
+    ("delta_p", "<f8", (3,)),
+    ("delta_v", "<f8", (3,)),
+    ("covariance", "<f8", (9, 9)),
+    ("bias_jacobian", "<f8", (9, 6)),
+    ("bias_variance", "<f8", (6,)),
+    ("end_gyro", "<f8", (3,)),
+    ("end_orientation", "<f8", (3, 3)),
+    ("wheels", "u1", ()),
+]
+_METADATA_ARRAYS = [
+    *[(name, "<f8", ()) for name in ("applied_offset", "stamp_sigma", "gimbal_sigma")],
+    *[
+        (name, "<f8", (size,))
+        for name, size in (("found_offset", 2), ("camera_rate", 3), ("barometer", 2), ("range", 4))
+    ],
+    ("R_imu_cam", "<f8", (3, 3)),
+    ("imu_still", "u1", ()),
+]
+# PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
+_METADATA_FIELDS = [("image", "<u4", (2,)), *_METADATA_ARRAYS]
+METADATA = np.dtype(_METADATA_FIELDS)
+PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS])
+_POSITION = np.dtype([(name, "<f4") for name in "xyz"])
+_LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "sigma")])
+
+
+def features_to_cloud(frame: FeatureFrame, camera_frame: str) -> PointCloud2:
+    return _to_cloud(frame.points, frame.stamp_ns, camera_frame)
+
+
+def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
+    row = FEATURE if cloud.point_step == FEATURE.itemsize else feature_row(VECTOR_BYTES)
+    points = _from_cloud(cloud, row)
+    lengths, precisions = (
+        np.linalg.norm(points["ray"], axis=1),
+        np.linalg.norm(np.cross(*points["whitening"].transpose(1, 0, 2)), axis=1),
+    )
+    if (np.abs(lengths - 1) > 1e-6).any() or (precisions < 1e-6).any() or len(np.unique(points["id"])) < len(points):
+        raise PfslamError("a features message holds rays that are not unit vectors, have no precision, or share an id")
+    return FeatureFrame(stamp_of(cloud), points)
+
+
+def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
+    return _to_cloud(motion_table(motion), motion[-1].end_ns, imu_frame)
+
+
+def motion_from_cloud(cloud: PointCloud2) -> Motion:
+    return motion_of(_from_cloud(cloud, PIECE))
+
+
+def motion_table(motion: Motion) -> Array:
+    table = np.zeros(len(motion), PIECE)
+    table["start"], table["end"] = (
+        time_pairs([one.start_ns for one in motion]),
+        time_pairs([one.end_ns for one in motion]),
+    )
+    for row, piece in zip(table, motion, strict=True):
+        for name, *_ in _MOTION_ARRAYS:
+            row[name] = getattr(piece, name)
+        fill_metadata(row, piece.metadata)
+    return table
+
+
+def motion_of(table: Array) -> Motion:
+    motion = tuple(
+        Preintegrated(
+            start_ns=nanoseconds(row["start"]),
+            end_ns=nanoseconds(row["end"]),
+            metadata=metadata_of(row),
+            **{name: row[name] for name, *_ in _MOTION_ARRAYS},
+        )
+        for row in table
+    )
+    if not motion or any(piece.seconds <= 0 for piece in motion):
+        raise PfslamError("a motion message covers no time")
+    return motion
+
+
+def fill_metadata(row: Any, metadata: FrameMetadata) -> None:
+    row["image"] = divmod(metadata.image_ns, 10**9)
+    for name, *_ in _METADATA_ARRAYS:
+        row[name] = getattr(metadata, name)
+
+
+def metadata_of(row: Any) -> FrameMetadata:
+    return FrameMetadata(nanoseconds(row["image"]), **{name: row[name] for name, *_ in _METADATA_ARRAYS})
+
+
+def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:
+    return _to_cloud(positions.astype("<f4", order="C").view(_POSITION)[:, 0], stamp_ns, frame)
+
+
+def landmarks_to_cloud(points: Array, stamp_ns: int, frame: str) -> PointCloud2:
+    """MAP_POINT rows in the form that viewers expect."""
+    table = np.column_stack([points["position"], points["grey"], position_sigmas(points)]).astype("<f4", order="C")
+    return _to_cloud(table.view(_LANDMARK)[:, 0], stamp_ns, frame)
+
+
+def columns(prefix: str, table: Array) -> dict[str, Array]:
+    return {f"{prefix}_{name}": table[name] for name in table.dtype.names or ()}
+
+
+def record_to_cloud(fields: Mapping[str, Any], stamp_ns: int, frame: str) -> PointCloud2:
+    """One point whose fields are those arrays, flattened."""
+    arrays = {name: np.ravel(values) for name, values in fields.items()}
+    row = np.dtype([(name, values.dtype, values.shape) for name, values in arrays.items()])
+    return _to_cloud(np.array([tuple(arrays.values())], row), stamp_ns, frame)
+
+
+class Record:
+    """The checked fields of such a message."""
+
+    def __init__(self, cloud: PointCloud2) -> None:
+        kinds, data = {number: kind for kind, number in _FIELD_TYPES.items()}, cloud.data
+        try:
+            self._fields = {
+                field.name: np.frombuffer(data, f"<{kinds[field.datatype]}", field.count, field.offset)
+                for field in cloud.fields
+            }
+        except (KeyError, ValueError):
+            raise PfslamError(_UNEXPECTED) from None
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._fields
+
+    def get(self, name: str, shape: tuple[int, ...] = (), kind: Any = float) -> Array:
+        try:
+            values = self._fields[name].reshape(shape)
+        except (KeyError, ValueError):
+            raise PfslamError(_UNEXPECTED) from None
+        _require_finite(values)
+        return values.astype(kind)
+
+    def table(self, prefix: str, row: np.dtype) -> Array:
+        read = {name: self.get(f"{prefix}_{name}", (-1, *row[name].shape), row[name].base) for name in row.names or ()}
+        (count, *others) = {len(values) for values in read.values()}
+        if others:
+            raise PfslamError(_UNEXPECTED)
+        table = np.zeros(count, row)
+        for name, values in read.items():
+            table[name] = values
+        return table
+
+
+def time_pairs(stamps_ns: int | Sequence[int]) -> Array:
+    return np.stack(np.divmod(np.array(stamps_ns, np.int64), 10**9), axis=-1).astype("<u4")
+
+
+def nanoseconds(time: Array) -> int:
+    return int(time[0]) * 10**9 + int(time[1])
+
+
+@lru_cache(maxsize=16)
+def _fields(row: np.dtype) -> list[PointField]:
+    return [
+        PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.base.str[1:]], count=int(np.prod(kind.shape)))
+        for name, (kind, offset, *_) in (row.fields or {}).items()
+    ]
+
+
+def _to_cloud(table: Array, stamp_ns: int, frame: str) -> PointCloud2:
+    return PointCloud2(
+        header=header(stamp_ns, frame),
+        height=1,
+        width=len(table),
+        fields=_fields(table.dtype),
+        point_step=table.itemsize,
+        row_step=table.nbytes,
+        data=array.array("B", table.tobytes()),
+        is_dense=True,
+    )
+
+
+def _from_cloud(cloud: PointCloud2, row: np.dtype) -> Array:
+    if list(cloud.fields) != _fields(row) or cloud.is_bigendian or len(cloud.data) != cloud.width * row.itemsize:
+        raise PfslamError(_UNEXPECTED)
+    table = np.frombuffer(cloud.data, row)
+    _require_finite(np.concatenate([table[name] for name in row.names or () if row[name].base.kind == "f"], axis=None))
+    return table
+
+
+def _require_finite(values: Array) -> None:
+    if values.dtype.kind == "f" and not (np.abs(values) < _LARGEST_VALUE).all():
+        raise PfslamError("a message from another node holds a value that is not finite")

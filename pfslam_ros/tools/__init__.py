@@ -1,0 +1,1 @@
+"""What stays on the ground: the command line, checks, the report, training, simulation and benchmarks."""

@@ -1,0 +1,127 @@
+"""What each command does."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.config import load_settings, parse_assignments
+
+
+def run(arguments: Namespace) -> None:
+    from pfslam_ros.tools.offline import run_recording
+
+    settings = _settings(arguments)
+    summary = run_recording(
+        arguments.input, arguments.out, settings, arguments.start, arguments.reference, progress=True
+    )
+    _print_outcome(summary, arguments.out)
+
+
+def check(arguments: Namespace) -> int:
+    from pfslam_ros.tools.checks.recording import check_recording
+    from pfslam_ros.tools.cli.check import as_text
+
+    report = check_recording(arguments.input, _settings(arguments), arguments.start)
+    print(json.dumps(report.as_dict(), indent=2) if arguments.json else as_text(report))
+    return 0 if report.usable else 1
+
+
+def replay(arguments: Namespace) -> None:
+    from pfslam_ros.tools.cli.replay import replay_through_nodes
+
+    settings = _settings(arguments)
+    summary = replay_through_nodes(
+        arguments.input, arguments.out, settings, arguments.start, arguments.reference, arguments.rate
+    )
+    _print_outcome(summary, arguments.out)
+
+
+def prepare_object(arguments: Namespace) -> None:
+    from pfslam_ros.tools.cli import objects
+
+    objects.prepare_object(arguments)
+
+
+def simulate(arguments: Namespace) -> None:
+    from pfslam_ros.tools.cli.objects import simulate_with_objects
+    from pfslam_ros.tools.sim import flight, ground
+    from pfslam_ros.tools.sim.bag_writer import write_flight
+    from pfslam_ros.tools.sim.object_scenarios import OBJECT_SCENARIOS
+    from pfslam_ros.tools.sim.scenarios import SCENARIOS
+
+    if arguments.scenario in OBJECT_SCENARIOS:
+        return simulate_with_objects(arguments)
+    if arguments.scenario not in SCENARIOS:
+        known = ", ".join([*SCENARIOS, *OBJECT_SCENARIOS])
+        raise PfslamError(f"unknown scenario '{arguments.scenario}'; the scenarios are: {known}")
+    photo = ground.read_photo(arguments.photo) if arguments.photo else None
+    scenario = SCENARIOS[arguments.scenario]
+    scenario = replace(scenario, metres_per_pixel=arguments.metres_per_pixel or scenario.metres_per_pixel)
+    if scenario.layout and arguments.photo:
+        raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph")
+    recording, truth = flight.simulate(scenario, arguments.seed, arguments.duration, photo)
+    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), progress=True)
+    print(f"{arguments.out}: {recording.images.count} frames over {truth.length:.0f} m")
+
+
+def bench(arguments: Namespace) -> None:
+    from pfslam_ros.tools.bench import long_flights, papers, robustness, runner
+    from pfslam_ros.tools.bench.write_up import write_up
+    from pfslam_ros.tools.cli.objects import bench_objects
+
+    if arguments.suite == "objects":
+        return bench_objects(arguments)
+    if arguments.suite == "speed":
+        from pfslam_ros.tools.bench import speed
+
+        return print(speed.run(arguments.out, arguments.only))
+    if arguments.suite == "long":
+        return print(long_flights.run(arguments.out, arguments.minutes, arguments.only))
+    if arguments.suite in robustness.SUITES:
+        results = runner.run_all(
+            robustness.SUITES[arguments.suite],
+            arguments.seeds or 20,
+            arguments.out,
+            arguments.jobs,
+            arguments.scheduler,
+        )
+        print(robustness.write_up(arguments.suite, results, arguments.out))
+        return
+    tables = papers.choose_tables(arguments.only)
+    rows = [row for table in tables for row in table.rows]
+    results = runner.run_all(rows, arguments.seeds or 10, arguments.out, arguments.jobs, arguments.scheduler)
+    print(write_up(tables, results, arguments.out))
+
+
+def _settings(arguments: Namespace) -> Settings:
+    names = "calibration", "seed", "particles", "refine", "map", "objects"
+    flags = {name: getattr(arguments, name, None) for name in names}
+    overrides = parse_assignments(arguments.set) | {name: value for name, value in flags.items() if value is not None}
+    return load_settings(arguments.preset, arguments.config, overrides)
+
+
+def _print_outcome(summary: dict[str, Any], out: Path) -> None:
+    counts, report = summary["counts"], (out / "report.html").resolve()
+    if not counts["odometry_poses"] and not counts.get("objects", 1):
+        raise PfslamError(f"the filter never started, and none of the prepared objects was found; see {report}")
+    if not counts["odometry_poses"]:
+        causes = " ".join(text for text in summary["warnings"] if not text.startswith("Only "))
+        raise PfslamError(f"the filter never started. {causes or '`pfslam check` may say why.'} See {report}")
+    for warning in summary["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"{counts['poses']} poses over {summary['flight']['path_length_m']:.0f} m, {counts['landmarks']} landmarks")
+    if after := summary.get("relocalisation", {}).get("after_s"):
+        print(f"relocalised in the saved map after {after:.1f} s")
+    if found := summary.get("objects", {}).get("found"):
+        print(f"objects: {', '.join(one['name'] for one in found)}; mean IoU {summary['objects']['mean_iou']:.2f}")
+    if summary["map"]:
+        print(f"map: {summary['map']['places']} places, {summary['map']['loops']} loop(s) closed")
+    for label, errors in (("position error", summary["errors"]), ("after refinement", summary["errors_refined"])):
+        if errors:
+            print(f"{label}: {errors['rmse_m']:.3f} m RMS, {errors['max_m']:.3f} m at most")
+    print(f"report: {report}")

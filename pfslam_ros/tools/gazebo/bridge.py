@@ -1,0 +1,39 @@
+"""The topics that cross between Gazebo and ROS, in the form of ros_gz_bridge's configuration file."""
+
+from typing import Any
+
+from pfslam_ros.io.recordings import topics
+
+IMAGE_TOPIC, IMU_TOPIC = "/camera/image_raw", "/imu/data"
+COMMAND_TOPIC, TRUE_POSE_TOPIC = "/quadcopter/cmd_vel", "/quadcopter/true_pose"
+
+
+def ros_name(given: str, default: str) -> str:
+    """As the SLAM nodes read a topic's name: from the root."""
+    return "/" + (given or default).lstrip("/")
+
+
+def bridged_topics(image_topic: str = "", camera_info_topic: str = "", imu_topic: str = "") -> list[dict[str, Any]]:
+    """The arguments rename the sensors' topics on the ROS side."""
+    image_topic = ros_name(image_topic, IMAGE_TOPIC)
+    info_topic = ros_name(camera_info_topic, topics.camera_info_beside(image_topic))
+    return [
+        _entry("/clock", "Clock", "rosgraph_msgs/msg/Clock"),
+        _entry(IMAGE_TOPIC, "Image", topics.IMAGE, ros_topic_name=image_topic),
+        _entry(topics.camera_info_beside(IMAGE_TOPIC), "CameraInfo", topics.CAMERA_INFO, ros_topic_name=info_topic),
+        _entry(IMU_TOPIC, "IMU", topics.IMU, ros_topic_name=ros_name(imu_topic, IMU_TOPIC), publisher_queue=2000),
+        # Not as Odometry, which the IMU node could take for wheel odometry. No input of the SLAM nodes has this type
+        # but /tf_static, which they find by name.
+        _entry(TRUE_POSE_TOPIC, "Pose_V", topics.TF),
+        _entry(COMMAND_TOPIC, "Twist", "geometry_msgs/msg/Twist", direction="ROS_TO_GZ"),
+    ]
+
+
+def _entry(gz_topic: str, gz_type: str, ros_type: str, **changes: Any) -> dict[str, Any]:
+    return {
+        "gz_topic_name": gz_topic,
+        "gz_type_name": f"gz.msgs.{gz_type}",
+        "ros_topic_name": gz_topic,
+        "ros_type_name": ros_type,
+        "direction": "GZ_TO_ROS",
+    } | changes

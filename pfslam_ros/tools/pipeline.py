@@ -1,0 +1,196 @@
+"""The stages chained in one process, for recordings."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.images import BadImageError, EncodedImage
+from pfslam_ros.core.samples import Sample
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.features.drawing import draw_tracks
+from pfslam_ros.estimation.features.frame import FeatureFrame
+from pfslam_ros.estimation.features.stage import FeatureStage
+from pfslam_ros.estimation.features.views import View
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.filter.stage import FilterStage, FrameResult
+from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.stage import InertialStage
+from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch, inertial_findings
+from pfslam_ros.io.pictures import read_mask
+from pfslam_ros.io.recordings.recording import Arrival, Recording
+from pfslam_ros.io.results.flight_log import FlightLog
+
+if TYPE_CHECKING:
+    from pfslam_ros.estimation.objects.for_filter import FilterObjects
+    from pfslam_ros.estimation.objects.shape.silhouette import SilhouetteFrame
+    from pfslam_ros.io.recordings.silhouettes import RecordedSilhouettes
+
+_READINGS_AHEAD = 300
+
+
+@dataclass(frozen=True)
+class TrackedImage:
+    """Empty for an image that is skipped or damaged."""
+
+    frame: FeatureFrame | None = None
+    view: View | None = None
+    silhouettes: "SilhouetteFrame | None" = None
+
+
+def _objects_for(recording: Recording, settings: Settings) -> tuple["FilterObjects", "RecordedSilhouettes"]:
+    """Loaded only here, so that a run without objects does not pay for them."""
+    from pfslam_ros.estimation.objects.for_filter import FilterObjects
+    from pfslam_ros.io.object_file import load_objects
+    from pfslam_ros.io.recordings.silhouettes import RecordedSilhouettes
+
+    objects = FilterObjects(load_objects(settings.objects), settings.object_iou)
+    return objects, RecordedSilhouettes(objects.known, recording, settings)
+
+
+class Pipeline:
+    def __init__(self, recording: Recording, settings: Settings, mapper: MapperStage | None = None) -> None:
+        self.settings, self.mapper, self._T_imu_cam = (
+            settings,
+            mapper,
+            corrected_extrinsics(recording.T_imu_cam, settings),
+        )
+        self._watch, self._image_watch, self._watched_ns = Watch(), ImageWatch(), 0
+        self.on_pose: Callable[[Estimate], None] | None = None
+        self.features = FeatureStage(recording.camera, settings, read_mask(settings))
+        self.inertial = InertialStage(recording.imu_noise, settings)
+        self.objects: FilterObjects | None = None
+        self.silhouettes: RecordedSilhouettes | None = None
+        if settings.objects:
+            self.objects, self.silhouettes = _objects_for(recording, settings)
+        self.filter = FilterStage(settings, recording.T_imu_cam, self.objects)
+        self.log = FlightLog()
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.last_damage = ""
+        self.images = self.images_damaged = 0
+        self.tracked_image: Array | None = None
+        self._picture_at = recording.images.count // 2
+        self._run = self.filter.runs
+        self._last_frame: FeatureFrame | None = None
+
+    def add(self, reading: Sample | EncodedImage | TrackedImage | FeatureFrame) -> None:
+        if isinstance(reading, EncodedImage):
+            self.add_tracked(self.track(reading))
+        elif isinstance(reading, TrackedImage):
+            self.add_tracked(reading)
+        elif isinstance(reading, FeatureFrame):
+            self.add_features(reading)
+        else:
+            self.add_imu(reading)
+
+    def tracking_ahead(self, arrivals: Iterator[Arrival]) -> Iterator[tuple[int, Sample | TrackedImage]]:
+        """Tracking needs nothing from the filter. Each runs a tenth faster when it has the CPU's caches for a while."""
+        tracked = ((ns, self.track(one) if isinstance(one, EncodedImage) else one) for ns, one in arrivals)
+        while batch := list(islice(tracked, _READINGS_AHEAD)):
+            yield from batch
+
+    def add_imu(self, sample: Sample) -> None:
+        with self._timing("imu_s"):
+            motions = self.inertial.add_sample(sample)
+        self._filter(motions)
+
+    def track(self, image: EncodedImage) -> TrackedImage:
+        self.images += 1
+        if not self.features.wants(image.stamp_ns):
+            return TrackedImage()
+        with self._timing("features_s"):
+            try:
+                grey = image.grey()
+            except BadImageError as error:
+                self.images_damaged, self.last_damage = self.images_damaged + 1, str(error)
+                return TrackedImage()
+            frame = self.features.track(image.stamp_ns, grey)
+            view = self.features.views.view_of(frame, grey) if self.mapper else None
+        if self.tracked_image is None and self.images >= self._picture_at:
+            self.tracked_image = draw_tracks(grey, frame, self._last_frame)
+        self._last_frame = frame
+        self._image_watch.add(grey, frame)
+        if not self.silhouettes:
+            return TrackedImage(frame, view)
+        with self._timing("segmentation_s"):
+            return TrackedImage(frame, view, self.silhouettes.of(image))
+
+    def add_tracked(self, image: TrackedImage) -> None:
+        if image.view:
+            self.filter.map.add_view(image.view)
+        if self.objects and image.silhouettes:
+            self.objects.add(image.silhouettes)
+        if image.frame:
+            self.add_features(image.frame)
+
+    def add_features(self, frame: FeatureFrame) -> None:
+        with self._timing("imu_s"):
+            motions = self.inertial.add_image(frame.stamp_ns, frame.points)
+        with self._timing("filter_s"):
+            results = self.filter.add_features(frame)
+        self._record(results)
+        self._filter(motions)
+        if abs(frame.stamp_ns - self._watched_ns) >= 10**9:
+            self._watched_ns = frame.stamp_ns
+            self._watch.standing(inertial_findings(self.inertial, self._T_imu_cam) + self._image_watch.findings())
+
+    def finish(self) -> None:
+        self._map(self.filter.map.close())
+        self.log.add_landmarks(self.filter.landmarks())
+        if self.mapper:
+            with self._timing("final_pass_s"):
+                self.mapper.finish()
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "restarts": self.filter.restarts,
+            "images": self.images,
+            "images_damaged": self.images_damaged,
+            "images_frozen": self.features.frozen,
+            "tracks_found_again": self.features.found_again,
+            **self.inertial.counts(),
+            **(self.mapper.counts() if self.mapper else {}),
+        }
+
+    def warnings(self) -> list[str]:
+        return [str(finding) for finding in self._watch.ever.values()]
+
+    def _filter(self, motions: list[Motion]) -> None:
+        for motion in motions:
+            with self._timing("filter_s"):
+                results = self.filter.add_motion(motion)
+            self._record(results)
+
+    def _record(self, results: list[FrameResult]) -> None:
+        if self.filter.runs != self._run:  # time went back, and the poses so far are in another frame
+            self._run, self.log, self.mapper = self.filter.runs, FlightLog(), self.mapper and self.mapper.afresh()
+        self.inertial.clock.offset = self.filter.time_offset
+        for result in results:
+            self.log.add(result)
+            if self.on_pose and result.estimate:
+                self.on_pose(result.estimate)
+            self._map(result.keyframes)
+
+    def _map(self, keyframes: list[Keyframe]) -> None:
+        if self.mapper is None:
+            return
+        if self.objects:
+            self.mapper.objects = self.objects.findings.objects
+        for keyframe in keyframes:
+            with self._timing("mapper_s"):
+                corrections = self.mapper.add_keyframe(keyframe) + self.mapper.refine_if_due()
+            for correction in corrections:
+                self.filter.add_correction(correction)
+
+    @contextmanager
+    def _timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - start

@@ -1,0 +1,106 @@
+"""Writing a run's result files."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.output_files import all_or_none, write_atomically
+from pfslam_ros.io.results.flight_log import FlightLog, trajectory_of
+from pfslam_ros.io.results.mapped import REFINED_FILE, Mapped
+from pfslam_ros.io.results.objects import BEST_FILE, write_object_results
+from pfslam_ros.io.results.ply import as_ply
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.report.gnss import GEOJSON_FILE, Gnss
+from pfslam_ros.tools.report.metrics import compare
+from pfslam_ros.tools.report.summary import NOT_RELOCALISED, relocalisation, summarise
+
+if TYPE_CHECKING:
+    from pfslam_ros.estimation.objects.feed import ObjectFeed
+
+_ODOMETRY_FILE = "trajectory_odometry.tum"
+_PAPERS_NEED = "The papers' filters expect a known start and a very good IMU; without them they often diverge."
+
+
+@dataclass
+class RunFacts:
+    """What the caller knows about a run, beyond the filter's log."""
+
+    source: Mapping[str, str]
+    counts: dict[str, int] = field(default_factory=dict)
+    timings: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    tracked_image: Array | None = None
+    mapped: Mapped | None = None
+    mapper_has_written: bool = False
+    in_saved_map: bool = False
+    gnss: Gnss | None = None
+    objects: "ObjectFeed | None" = None
+    start_was_told: bool = False
+
+
+def write_results(
+    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
+) -> dict[str, Any]:
+    """Write all files and return the summary. Those of an earlier run stay as they are until all are written."""
+    with all_or_none(folder) as staging:
+        summary = _write_all(staging, log, settings, facts, reference)
+        stale = {BEST_FILE, GEOJSON_FILE, _ODOMETRY_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
+            file.name for file in staging.iterdir()
+        }
+    for name in stale:  # an earlier run's would pass for this one's
+        (folder / name).unlink(missing_ok=True)
+    return summary
+
+
+def _write_all(
+    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
+) -> dict[str, Any]:
+    if facts.mapped and not facts.mapper_has_written:
+        facts.mapped.write(folder)
+    frames, landmarks = log.frames(), log.landmarks()
+    trajectory = trajectory_of(frames)
+    comparison = compare(trajectory, reference) if reference else None
+    odometry = log.odometry()
+    summary = summarise(frames, len(landmarks), facts.counts, comparison, len(odometry.stamps_ns))
+    refined = compare(facts.mapped.refined, reference) if facts.mapped and reference else None
+    summary.update(errors_refined=refined.figures() if refined else None, map=facts.mapped and facts.mapped.figures())
+    to_gnss = compare(trajectory, facts.gnss.trajectory) if facts.gnss else None
+    summary["errors_gnss"] = to_gnss.figures() if to_gnss else None
+    if facts.gnss and (geojson := facts.gnss.geojson(facts.mapped.refined if facts.mapped else trajectory)):
+        write_atomically(folder / GEOJSON_FILE, geojson)
+    if facts.in_saved_map:
+        summary["relocalisation"] = relocalisation(frames)
+        write_atomically(folder / _ODOMETRY_FILE, odometry.as_tum())
+        if not summary["relocalisation"]["relocalised"]:
+            summary["warnings"].insert(0, NOT_RELOCALISED)
+    summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
+    if settings.particle_kind == "independent" and not facts.start_was_told:
+        summary["warnings"].append(_PAPERS_NEED)
+    if reference and len(trajectory.stamps_ns) and not comparison:
+        summary["warnings"].append("The reference shares no time with the estimate, so no error is given.")
+
+    write_atomically(folder / "trajectory.tum", trajectory.as_tum())
+    if facts.objects:
+        write_object_results(folder, log, facts.objects, summary)
+    write_atomically(folder / "map.ply", as_ply(landmarks))
+    write_atomically(folder / "config.yaml", yaml.safe_dump(settings.as_dict(), sort_keys=False))
+    write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+
+    # Matplotlib loads slowly, and the nodes seldom need it.
+    from pfslam_ros.tools.report import page, plots
+
+    others = {"reference": (reference, comparison), "GNSS": (facts.gnss and facts.gnss.trajectory, to_gnss)}
+    compared = {name: (path, fit) for name, (path, fit) in others.items() if path and fit}
+    figures = plots.all_figures(frames, landmarks, compared, facts.mapped)
+    if facts.objects:
+        from pfslam_ros.tools.report.object_plot import object_figures
+
+        figures += object_figures(log, facts.objects)
+    write_atomically(folder / "report.html", page.render(summary, settings, figures, facts.tracked_image))
+    return summary

@@ -1,0 +1,1 @@
+"""Preparing a mesh to serve as a landmark."""

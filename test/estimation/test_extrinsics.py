@@ -1,0 +1,32 @@
+"""Telling a wrong mounting from the flow of the ground."""
+
+import numpy as np
+import pytest
+
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.estimation.monitoring.extrinsics import extrinsics_findings
+from pfslam_ros.tools.sim.scenarios import downward_extrinsics
+
+EXTRINSIC = downward_extrinsics(0.0)
+
+
+def turning(speed_over_height, tilting):
+    rng = np.random.default_rng(0)
+    felt = rng.normal(size=(150, 3)) * [tilting, tilting, 0.01]
+    seen = felt @ EXTRINSIC.R + rng.normal(0, 3e-4, felt.shape)
+    seen[:, 1] += speed_over_height * felt[:, 2]
+    return seen, felt
+
+
+@pytest.mark.parametrize("speed_over_height", [0.3, 0.5, 0.8, 1.2])
+@pytest.mark.parametrize("tilting", [0.001, 0.004])
+def test_fast_low_turns_raise_no_alarm(speed_over_height, tilting):
+    assert not extrinsics_findings(*turning(speed_over_height, tilting), EXTRINSIC, has_gimbal=False)
+
+
+@pytest.mark.parametrize("degrees", [-45, 30, 90])
+@pytest.mark.parametrize("axis", range(3))
+def test_a_wrong_mounting_is_found_about_any_axis(degrees, axis):
+    wrong = EXTRINSIC @ Pose(exp(np.radians(degrees) * np.eye(3)[axis]), np.zeros(3))
+    assert [one.kind for one in extrinsics_findings(*turning(0.1, 0.01), wrong, has_gimbal=False)] == ["extrinsic"]

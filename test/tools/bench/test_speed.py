@@ -1,0 +1,24 @@
+"""The benchmark's bookkeeping. No time is judged here."""
+
+import pytest
+
+from pfslam_ros.tools.bench import speed
+from pfslam_ros.tools.bench.latency import latency_figures
+from pfslam_ros.tools.cli import main
+
+
+def test_a_table_has_a_row_of_stages_for_each_size(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(speed, "_SHORT", 0.5)
+    assert main(["bench", "speed", "--only", "landmarks", "--out", str(tmp_path)]) == 0
+    text = (tmp_path / "speed.md").read_text()
+    heading, _, *rows = (line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("|"))
+    assert text in capsys.readouterr().out and heading == ["Landmarks", "Tracks", "Features", "IMU", "Filter", "All"]
+    assert [row[0] for row in rows] == ["25", "50", "100", "150"]
+    assert all(sum(map(float, row[2:5])) == pytest.approx(float(row[5]), abs=0.02) for row in rows)
+
+
+def test_each_pose_is_timed_from_its_own_image_and_a_missing_one_shows():
+    images = [(k * 50_000_000, 100 + k / 20) for k in range(12)]
+    poses = [(stamp_ns - 4_000_000, at + (0.12 if k == 8 else 0.01)) for k, (stamp_ns, at) in enumerate(images)]
+    figures = latency_figures({"heard_at": 99.0, "images": images, "poses": poses[2:5] + poses[6:]}, 96.5)
+    assert list(figures.values()) == ["2.5 s", "9 of 10", "10 ms", "111 ms", "120 ms"]
