@@ -10,7 +10,7 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import GimbalSample, HeightSample, RangeSample, Sample
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.io.recordings.messages import camera_info_fields
+from pfslam_ros.io.recordings.messages import BASE_FRAME, camera_info_fields
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.topics import camera_info_beside
@@ -60,14 +60,12 @@ class PlayerNode(PfslamNode):
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         # With a calibration file, a recording need not name its frames.
         self._imu_frame = recording.imu.frame or "imu"
-        unnamed = recording.images.frame in ("", self._imu_frame)
+        unnamed = recording.images.frame in ("", self._imu_frame, BASE_FRAME)
         self._camera_frame = "camera_optical_frame" if unnamed else recording.images.frame
         self._send_static = tf.broadcaster(self, static=True)
         self._aids = PlayedAids(self, recording, settings, self._imu_frame, self._camera_frame)
-        if not self._aids.gimbal_is_on_tf:
-            self._send_static(
-                [transform_message(self._first_ns, self._imu_frame, self._camera_frame, recording.T_imu_cam)]
-            )
+        if edges := recording.static_edges(self._imu_frame, self._camera_frame, not self._aids.gimbal_is_on_tf):
+            self._send_static([transform_message(self._first_ns, *edge) for edge in edges])
         self.every(_TICK_SECONDS, self._tick)
 
     def make_recording(self, settings: Settings) -> Recording:

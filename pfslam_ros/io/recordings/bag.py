@@ -48,6 +48,7 @@ def _as_recording(bag: Bag, settings: Settings, need_extrinsics: bool) -> Record
     images = Channel(image_topic, messages.frame_of(bag.first(image_topic)), bag.counts[image_topic])
     imu = Channel(imu_topic, messages.body_frame_of(bag.first(imu_topic)), bag.counts[imu_topic])
     camera, tree = given.camera or _camera(bag, settings, image_topic), _static_tree(bag)
+    T_imu_base = tree.lookup(imu.frame, messages.BASE_FRAME) or Pose.identity()  # before the tree takes in /tf
     aid_topics = _aid_topics(bag, settings, tree, imu.frame, images.frame)
     extrinsics_known = need_extrinsics or bool(given.T_imu_cam or tree.between(imu.frame, images.frame))
     T_imu_cam = given.T_imu_cam or (
@@ -86,6 +87,7 @@ def _as_recording(bag: Bag, settings: Settings, need_extrinsics: bool) -> Record
         origins,
         notes,
         lambda: read_gnss(bag),
+        T_imu_base,
     )
 
 

@@ -12,6 +12,7 @@ from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import ImuSample, MotionSample, WheelSample
 from pfslam_ros.io.calibration.files import make_camera
 
+BASE_FRAME = "base_link"
 UNSTAMPED = "The stamps on {} are zero, so arrival times are used."
 
 

@@ -11,6 +11,7 @@ from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import ImuNoise, Sample
+from pfslam_ros.io.recordings.messages import BASE_FRAME
 
 # The time in nanoseconds at which a reading was recorded, and the reading.
 Arrival = tuple[int, Sample | EncodedImage]
@@ -38,6 +39,15 @@ class Recording:
     origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration is from
     notes: list[str] = field(default_factory=list)  # what was lost or mended; it grows as the recording is read
     gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 4)))  # a reference, for the report only
+    T_imu_base: Pose = field(default_factory=Pose.identity)  # the base is the IMU unless /tf_static joins the two
+
+    def static_edges(self, imu_frame: str, camera_frame: str, camera_is_fixed: bool) -> list[tuple[str, str, Pose]]:
+        """Parent, child and T_parent_child. The base is the root, since `odom` becomes its parent."""
+        edges = [(imu_frame, camera_frame, self.T_imu_cam)] if camera_is_fixed else []
+        # Without a base of its own, the IMU's frame is left free for a parent that the user publishes.
+        if not np.allclose(self.T_imu_base.matrix(), np.eye(4)):
+            edges.append((BASE_FRAME, imu_frame, self.T_imu_base.inverse()))
+        return edges
 
     def arrivals(self, skip_seconds: float = 0.0) -> Iterator[Arrival]:
         first_ns = None

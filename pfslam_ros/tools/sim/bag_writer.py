@@ -12,8 +12,8 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 from tqdm import tqdm
 
-from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError, one_line
+from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import to_quaternion
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import AidSample, GimbalSample, HeightSample, ImuSample, WheelSample
@@ -72,10 +72,11 @@ def _write_bag(path: Path, recording: Recording, progress: bool) -> None:
             bag.write(connections[topic], arrival_ns, _TYPES.serialize_cdr(message, message.__msgtype__))
 
         last_static_ns = 0
+        static = recording.static_edges(recording.imu.frame, recording.images.frame, "gimbal" not in recording.found)
         for arrival_ns, reading in recording.arrivals():
             # Repeated, so that nodes which join a running `ros2 bag play` get it too.
-            if arrival_ns - last_static_ns >= 10**9 and "gimbal" not in recording.found:
-                write("/tf_static", arrival_ns, _extrinsics(recording, arrival_ns, recording.T_imu_cam.R))
+            if arrival_ns - last_static_ns >= 10**9 and static:
+                write("/tf_static", arrival_ns, _transforms(arrival_ns, static))
                 last_static_ns = arrival_ns
             if isinstance(reading, ImuSample | WheelSample):
                 frame = recording.imu.frame
@@ -142,7 +143,8 @@ def _odometry(sample: WheelSample, frame: str) -> Any:
 
 def _aid(sample: AidSample, recording: Recording) -> tuple[str, Any]:
     if isinstance(sample, GimbalSample):
-        return "/tf", _extrinsics(recording, sample.stamp_ns, sample.R_parent_cam)
+        T_imu_cam = Pose(sample.R_parent_cam, recording.T_imu_cam.p)
+        return "/tf", _transforms(sample.stamp_ns, [(recording.imu.frame, recording.images.frame, T_imu_cam)])
     if isinstance(sample, HeightSample):
         return "/barometer/rel_alt", _new("std_msgs/Float64", sample.metres)
     limits = {"radiation_type": 1, "field_of_view": 0.05, "min_range": 0.1, "max_range": 200.0, "variance": 0.0}
@@ -151,10 +153,11 @@ def _aid(sample: AidSample, recording: Recording) -> tuple[str, Any]:
     )
 
 
-def _extrinsics(recording: Recording, stamp_ns: int, R_imu_cam: Array) -> Any:
-    translation = _new("geometry_msgs/Vector3", *recording.T_imu_cam.p)
-    rotation = _new("geometry_msgs/Quaternion", *to_quaternion(R_imu_cam))
-    header, transform = _header(stamp_ns, recording.imu.frame), _new("geometry_msgs/Transform", translation, rotation)
-    return _new(
-        "tf2_msgs/TFMessage", [_new("geometry_msgs/TransformStamped", header, recording.images.frame, transform)]
-    )
+def _transforms(stamp_ns: int, edges: list[tuple[str, str, Pose]]) -> Any:
+    stamped = []
+    for parent, child, T_parent_child in edges:
+        translation = _new("geometry_msgs/Vector3", *T_parent_child.p)
+        rotation = _new("geometry_msgs/Quaternion", *to_quaternion(T_parent_child.R))
+        transform = _new("geometry_msgs/Transform", translation, rotation)
+        stamped.append(_new("geometry_msgs/TransformStamped", _header(stamp_ns, parent), child, transform))
+    return _new("tf2_msgs/TFMessage", stamped)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,9 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings import topics
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.transforms import Transforms
+from pfslam_ros.tools.sim.bag_writer import write_flight
+from pfslam_ros.tools.sim.flight import simulate
+from pfslam_ros.tools.sim.scenarios import Leg
 from support import ROOT, SHORT_FLIGHT, write_euroc
 
 
@@ -84,6 +88,16 @@ def test_topics_are_found_but_never_guessed():
         topics.choose_topic(topics.IMAGE_ROLE, "", listed | {"/other/image": topics.IMAGE})
     with pytest.raises(PfslamError, match=r"'/imu'.*/mavros/imu/data"):
         topics.choose_topic(topics.IMU_ROLE, "/imu", listed)
+
+
+def test_the_base_is_the_imu_unless_tf_static_joins_them(tmp_path):
+    recording, truth = simulate(replace(SHORT_FLIGHT, legs=(Leg(0.3),)), seed=1)
+    recording = replace(recording, imu=replace(recording.imu, frame="imu"))
+    for name, T_imu_base in (("same", Pose.identity()), ("apart", Pose(exp(np.array([0.1, 0, 2])), np.ones(3)))):
+        write_flight(tmp_path / name, replace(recording, T_imu_base=T_imu_base), truth)
+        read = open_recording(tmp_path / name, Settings())
+        assert np.allclose(read.T_imu_base.matrix(), T_imu_base.matrix())
+        assert np.allclose(read.T_imu_cam.matrix(), recording.T_imu_cam.matrix())
 
 
 def test_static_transforms_are_chained_through_a_common_parent():
