@@ -24,7 +24,7 @@ def libraries_of(path):
     return (
         {a or b for a, b in imports_of(path)}
         - set(sys.stdlib_module_names)
-        - {"pfslam_ros", "distributed", "gtsam", "torch"}
+        - {"pfslam_ros", "distributed", "gtsam", "px4_msgs", "torch"}
     )  # these are optional
 
 

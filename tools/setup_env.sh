@@ -30,17 +30,20 @@ else
   package=(--editable .)
 fi
 "$env/bin/python" -m pip install --quiet --requirement "tools/$2-wheels.txt" "${package[@]}"
-"$env/bin/python" -c 'import tf2_msgs.msg' 2> /dev/null && exit
 
-echo "Building the /tf message."
 build=$(mktemp -d)
 trap 'rm -rf "$build"' EXIT
 export PATH="$env/bin:$PATH" AMENT_PREFIX_PATH="$env" CMAKE_PREFIX_PATH="$env"
-{
-  cmake -S tools/tf2_msgs -B "$build" -DCMAKE_INSTALL_PREFIX="$env" -DPython3_EXECUTABLE="$env/bin/python" \
-    -DBUILD_TESTING=OFF && cmake --build "$build" --parallel 2 && cmake --install "$build"
-} > "$build/log" 2>&1 || {
-  tail -n 40 "$build/log"
-  echo "tf2_msgs did not build. It needs a C++ compiler and Python's headers (Debian: build-essential python3-dev)."
-  exit 1
-} >&2
+for messages in tf2_msgs px4_msgs; do
+  "$env/bin/python" -c "import $messages.msg" 2> /dev/null && continue
+  echo "Building $messages."
+  {
+    cmake -S "tools/$messages" -B "$build/$messages" -DCMAKE_INSTALL_PREFIX="$env" -DBUILD_TESTING=OFF \
+      -DPython3_EXECUTABLE="$env/bin/python" &&
+      cmake --build "$build/$messages" --parallel 2 && cmake --install "$build/$messages"
+  } > "$build/log" 2>&1 || {
+    tail -n 40 "$build/log"
+    echo "$messages did not build. It needs a C++ compiler and Python's headers (Debian: build-essential python3-dev)."
+    exit 1
+  } >&2
+done

@@ -15,7 +15,9 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.io.recordings import aids, topics
 from pfslam_ros.io.recordings.messages import UNSTAMPED, stamp_of
+from pfslam_ros.io.recordings.sensor_combined import is_sensor_combined
 from pfslam_ros.nodes.base import PfslamNode
+from pfslam_ros.nodes.messages import px4
 
 _CLASSES = {
     topics.IMAGE: Image,
@@ -56,7 +58,7 @@ class SensorInput:
         except RuntimeError:
             raise PfslamError(f"{role.setting} '{wanted}' is not a valid topic name") from None
         self._subscription: Any = None
-        self._subscribed_as: tuple[str, str, bool] | None = None
+        self._subscribed_as: tuple[str, type, bool] | None = None
         self._not_found = f"looking for the {role.name} topic"
         self._heard_at = -float("inf")
         self.topic = ""
@@ -86,26 +88,30 @@ class SensorInput:
             if self._role in aids.ROLES and not (wanted := wanted or aids.find_aid(self._role, "", published)):
                 return
             topic = topics.choose_topic(self._role, wanted, published, image_topic)
+            kind = _CLASSES.get(published[topic]) or px4.message_class("SensorCombined")
         except PfslamError as error:
             self._not_found = str(error)
             return
         offers = [info.qos_profile.reliability for info in self._node.get_publishers_info_by_topic(topic)]
         self._not_found = ""
-        self._subscribe(topic, published[topic], all(offer == ReliabilityPolicy.RELIABLE for offer in offers))
+        self._subscribe(topic, kind, all(offer == ReliabilityPolicy.RELIABLE for offer in offers))
 
-    def _subscribe(self, topic: str, kind: str, reliable: bool) -> None:
+    def _subscribe(self, topic: str, kind: type, reliable: bool) -> None:
         if self._subscribed_as == (topic, kind, reliable):
             return
         if self._subscription:
             self._node.destroy_subscription(self._subscription)
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=self._depth, reliability=reliability)
-        self._subscription = self._node.create_subscription(_CLASSES[kind], topic, self._receive, qos)
+        self._subscription = self._node.create_subscription(kind, topic, self._receive, qos)
         self.topic, self._subscribed_as = topic, (topic, kind, reliable)
 
     def _receive(self, message: Any) -> None:
         self._heard_at = time.monotonic()
         if hasattr(message, "header") and not stamp_of(message) and self._role is not topics.CAMERA_INFO_ROLE:
             message.header.stamp = self._node.get_clock().now().to_msg()
+            self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
+        elif is_sensor_combined(message) and not message.timestamp:
+            message.timestamp = self._node.get_clock().now().nanoseconds // 1000
             self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
         self._callback(message)

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from rosbags.highlevel import AnyReader
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from pfslam_ros.core.errors import PfslamError, one_line
-from pfslam_ros.io.recordings import salvage
+from pfslam_ros.io.recordings import salvage, sensor_combined
+from pfslam_ros.io.recordings.topics import SENSOR_COMBINED
 from pfslam_ros.io.text_files import read_yaml
 
 _ROS2_ENDINGS = (".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
@@ -114,6 +115,8 @@ class Bag:
             reader = AnyReader([file], default_typestore=get_typestore(Stores.ROS2_JAZZY))
             reader.open()
         try:
+            if SENSOR_COMBINED not in reader.typestore.fielddefs:
+                reader.typestore.register(get_types_from_msg(sensor_combined.DEFINITION, SENSOR_COMBINED))
             yield reader
         finally:
             reader.close()

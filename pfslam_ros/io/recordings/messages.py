@@ -11,6 +11,7 @@ from pfslam_ros.core.geometry.camera import RADIAL_TANGENTIAL, Camera
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import ImuSample, MotionSample, WheelSample
 from pfslam_ros.io.calibration.files import make_camera
+from pfslam_ros.io.recordings import sensor_combined
 
 BASE_FRAME = "base_link"
 UNSTAMPED = "The stamps on {} are zero, so arrival times are used."
@@ -25,7 +26,9 @@ def frame_of(message: Any) -> str:
 
 
 def motion_sample(message: Any) -> MotionSample:
-    """From an Imu or an Odometry message. Of Odometry only the twist is read."""
+    """From an Imu, a SensorCombined or an Odometry message. Of Odometry only the twist is read."""
+    if sensor_combined.is_sensor_combined(message):
+        return sensor_combined.imu_sample(message)
     if hasattr(message, "twist"):
         return WheelSample(stamp_of(message), message.twist.twist.linear.x, message.twist.twist.angular.z)
     q = message.orientation
@@ -36,7 +39,9 @@ def motion_sample(message: Any) -> MotionSample:
 
 
 def body_frame_of(message: Any) -> str:
-    """The frame whose motion an Imu or an Odometry message reports."""
+    """The frame whose motion an Imu, a SensorCombined or an Odometry message reports."""
+    if sensor_combined.is_sensor_combined(message):
+        return BASE_FRAME
     return frame_name(message.child_frame_id) if hasattr(message, "twist") else frame_of(message)
 
 

@@ -9,6 +9,7 @@ from pfslam_ros.core.settings import Settings
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, IMU, TF = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 ODOMETRY, GNSS = "nav_msgs/msg/Odometry", "sensor_msgs/msg/NavSatFix"
+SENSOR_COMBINED = "px4_msgs/msg/SensorCombined"
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,19 @@ class TopicRole:
 
 IMAGE_ROLE = TopicRole("image", "image_topic", (IMAGE, COMPRESSED_IMAGE))
 MASK_ROLE = TopicRole("mask", "mask_topic", (IMAGE, COMPRESSED_IMAGE))
-IMU_ROLE = TopicRole("IMU", "imu_topic", (IMU,))
+IMU_ROLE = TopicRole("IMU", "imu_topic", (IMU, SENSOR_COMBINED))
 CAMERA_INFO_ROLE = TopicRole("CameraInfo", "camera_info_topic", (CAMERA_INFO,))
 ODOMETRY_ROLE = TopicRole("Odometry", "odometry_topic", (ODOMETRY,))
-_EITHER_ROLE = TopicRole("IMU or Odometry", "imu_topic or odometry_topic", (IMU, ODOMETRY))
+_EITHER_ROLE = TopicRole("IMU or Odometry", "imu_topic or odometry_topic", (IMU, SENSOR_COMBINED, ODOMETRY))
+_PX4_ROLE = TopicRole("SensorCombined", "imu_topic", (SENSOR_COMBINED,))
 
 
 def motion_role(settings: Settings) -> tuple[TopicRole, str]:
-    """What drives the motion model, and the topic wanted for it."""
+    """What drives the motion model, and the topic wanted for it. PX4's IMU may be asked for by its type."""
     if settings.motion == "wheels" or settings.odometry_topic:
         return ODOMETRY_ROLE, settings.odometry_topic
+    if settings.imu_topic == SENSOR_COMBINED:
+        return _PX4_ROLE, ""
     return IMU_ROLE if settings.motion == "imu" or settings.imu_topic else _EITHER_ROLE, settings.imu_topic
 
 
@@ -42,8 +46,9 @@ def choose_topic(role: TopicRole, wanted: str, types_by_topic: Mapping[str, str]
             raise PfslamError(f"no {role.name} topic '{wanted}'; there is {', '.join(offered) or 'none of that type'}")
         return named[0]
     candidates = [topic for topic in offered if not _is_spare(topic, offered)]
-    if role is _EITHER_ROLE:
-        candidates = [topic for topic in candidates if types_by_topic[topic] == IMU] or candidates
+    if role in (IMU_ROLE, _EITHER_ROLE):  # their types are listed in the order of preference
+        by_type = ([topic for topic in candidates if types_by_topic[topic] == kind] for kind in role.types)
+        candidates = next(filter(None, by_type), [])
     if role is CAMERA_INFO_ROLE:
         candidates = [topic for topic in candidates if _same(topic, camera_info_beside(image_topic))]
     if not candidates:

@@ -37,7 +37,7 @@ class Survey:
         self._imu_ns: list[int] = []
         self._agreements: list[Agreement] = []
         self._units: list[list[Finding]] = []
-        self._damaged = 0
+        self._damaged = self._invalid_samples = 0
 
     def run(self, start: float, report: Report) -> None:
         first_ns, rounds = None, 0
@@ -45,6 +45,7 @@ class Survey:
             is_image = isinstance(reading, EncodedImage)
             if is_image or isinstance(reading, ImuSample | WheelSample):
                 (self._image_ns if is_image else self._imu_ns).append(reading.stamp_ns)
+            self._invalid_samples += isinstance(reading, ImuSample) and not np.isfinite(reading.reading).all()
             first_ns = arrival_ns if first_ns is None else first_ns
             if arrival_ns - first_ns > _TRACKED_NS:
                 continue
@@ -100,6 +101,9 @@ class Survey:
             one.kind: one for found in self._units for one in found if 2 * kinds[one.kind] >= len(self._units)
         }.values()
         findings += vibration_findings(stage.worst_vibration) + self._images.findings() + self._extrinsics_findings()
+        if invalid := self._invalid_samples:
+            text = f"{recording.imu.topic} has {invalid} invalid sample(s), which are dropped."
+            findings.append(Finding("imu", text, "Check the IMU and its driver.", 2 * invalid > len(imu_ns)))
         if self._damaged:
             findings.append(
                 Finding("images", f"{self._damaged} image(s) cannot be decoded.", "", not self._features.frames)
