@@ -6,10 +6,9 @@ import numpy as np
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.rotations import to_quaternion
-from pfslam_ros.estimation.filter.health import Health
 from pfslam_ros.io.recordings.sensor_combined import FRD_FLU_SIGNS
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the sensors' nodes use this file too, and need no filter
     from pfslam_ros.estimation.navigator.odometry import Odometry
 
 _INSTALL = "build github.com/PX4/px4_msgs in your workspace, on the branch of your firmware (1.14 or later)"
@@ -47,7 +46,7 @@ def vehicle_odometry(kind: Any, odometry: "Odometry") -> Any:
         orientation_variance=_floats(variances_odom[3:]),
         velocity_variance=_floats(state.twist_covariance.diagonal()[:3]),
         reset_counter=odometry.reset_count % 256,
-        quality=_TRACKING_QUALITY if odometry.health is Health.TRACKING else _COASTING_QUALITY,
+        quality=_TRACKING_QUALITY if odometry.health.value == "tracking" else _COASTING_QUALITY,
     )
 
 
