@@ -1,4 +1,4 @@
-"""The world file's quadcopter as one rigid body, with the control and rotor laws of Gazebo's multicopter systems."""
+"""The world file's quadcopter in the simulator's dynamics, under the control law of Gazebo's multicopter system."""
 
 import xml.etree.ElementTree as ElementTree
 from collections import deque
@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.core.geometry.rotations import exp, skew
+from pfslam_ros.core.geometry.rotations import skew
+from pfslam_ros.tools.sim.closed_loop import quadcopter
 from support import ROOT
 
 WORLD_FILE = ROOT / "worlds/farmland.sdf"
@@ -35,89 +36,81 @@ def plugins(element, system):
     return element.findall(f".//plugin[@name='gz::sim::systems::{system}']")
 
 
+def airframe_of(model):
+    links = {link.get("name"): link for link in model.findall("link")}
+    mass, inertia = 0.0, np.zeros(3)
+    for link in links.values():
+        part, p = number(link, "inertial/mass"), pose_of(link).p
+        mass += part
+        inertia += [number(link, f"inertial/inertia/i{a}{a}") for a in "xyz"] + part * (p @ p - p * p)
+    motors = sorted(plugins(model, "MulticopterMotorModel"), key=lambda motor: number(motor, "actuator_number"))
+
+    def of_every_motor(name):
+        (value,) = {number(motor, name) for motor in motors}
+        return value
+
+    body = model.find("link/collision")
+    corners = np.array([[1, 1, -1], [1, -1, -1], [-1, 1, -1], [-1, -1, -1]]) * numbers(body, ".//size") / 2
+    return quadcopter.Airframe(
+        mass=mass,
+        inertia=inertia,
+        hubs_base=np.array([pose_of(links[motor.findtext("linkName")]).p for motor in motors]),
+        feet_base=pose_of(body).apply(corners),
+        directions=np.array([{"ccw": 1.0, "cw": -1.0}[motor.findtext("turningDirection")] for motor in motors]),
+        thrust_constant=of_every_motor("motorConstant"),
+        moment_constant=of_every_motor("momentConstant"),
+        top_speed=of_every_motor("maxRotVelocity"),
+        rotor_lags=(of_every_motor("timeConstantUp"), of_every_motor("timeConstantDown")),
+        rotor_drag=(of_every_motor("rotorDragCoefficient"), 0.0),
+        body_drag=0.0,
+    )
+
+
 class Quadcopter:
     """The controller's idea of the rotors and the rotors themselves are read apart, as Gazebo reads them."""
 
-    def __init__(self, world):
+    def __init__(self, world, T_world_base=None):
         model = world.find("model[@name='quadcopter']")
-        (self._control,) = plugins(model, "MulticopterVelocityControl")
-        self._gains = [numbers(self._control, f"{name}Gain") for name in ("velocity", "attitude", "angularRate")]
-        self._most_acceleration = numbers(self._control, "maximumLinearAcceleration")
+        self.body = quadcopter.Quadcopter(
+            airframe_of(model), T_world_base or pose_of(model), lambda xy: np.zeros(len(xy))
+        )
+        (control,) = plugins(model, "MulticopterVelocityControl")
+        self._gains = [numbers(control, f"{name}Gain") for name in ("velocity", "attitude", "angularRate")]
+        self._most_acceleration = numbers(control, "maximumLinearAcceleration")
         self._gravity = numbers(world, "gravity")
         self.pose_period = 1 / number(model, ".//odom_publish_frequency")
 
-        links = {link.get("name"): link for link in model.findall("link")}
-        self._mass, self._inertia = 0.0, np.zeros(3)
-        for link in links.values():
-            mass, p = number(link, "inertial/mass"), pose_of(link).p
-            self._mass += mass
-            self._inertia += [number(link, f"inertial/inertia/i{a}{a}") for a in "xyz"] + mass * (p @ p - p * p)
+        def believed_wrench(rotor):
+            link = model.findtext(f"joint[@name='{rotor.findtext('jointName')}']/child")
+            x, y, _ = pose_of(model.find(f"link[@name='{link}']")).p
+            force, moment, direction = (number(rotor, n) for n in ("forceConstant", "momentConstant", "direction"))
+            return force * np.array([y, -x, -direction * moment, 1.0])
 
-        def hub(element):
-            return pose_of(links[model.findtext(f"joint[@name='{element.findtext('jointName')}']/child")]).p
+        rotors = control.findall("rotorConfiguration/rotor")
+        self._mixer = np.linalg.inv(np.transpose(list(map(believed_wrench, rotors))))
 
-        def wrench_per_squared_speed(p, force, moment, direction):
-            return force * np.array([p[1], -p[0], -direction * moment, 1.0])
-
-        believed = [
-            wrench_per_squared_speed(hub(r), *(number(r, n) for n in ("forceConstant", "momentConstant", "direction")))
-            for r in self._control.findall("rotorConfiguration/rotor")
-        ]
-        self._mixer = np.linalg.inv(np.transpose(believed))
-        motors = sorted(plugins(model, "MulticopterMotorModel"), key=lambda motor: number(motor, "actuator_number"))
-        self._hubs = np.array([pose_of(links[motor.findtext("linkName")]).p for motor in motors])
-        force, moment, self._top_speed, self._drag, up, down = (
-            np.array([number(motor, name) for motor in motors])
-            for name in (
-                *("motorConstant", "momentConstant", "maxRotVelocity"),
-                *("rotorDragCoefficient", "timeConstantUp", "timeConstantDown"),
-            )
-        )
-        directions = [{"ccw": 1, "cw": -1}[motor.findtext("turningDirection")] for motor in motors]
-        self._wrenches = np.transpose(list(map(wrench_per_squared_speed, self._hubs, force, moment, directions)))
-        self._rise, self._fall = 1 - np.exp(-STEP / up), 1 - np.exp(-STEP / down)
-
-        self.T_world_base = pose_of(model)
-        feet = model.find("link/collision")
-        self._standing_height = numbers(feet, ".//size")[2] / 2 - pose_of(feet).p[2]
-        self.velocity, self.rates, self.acceleration = np.zeros((3, 3))
-        self.rotor_speeds = np.zeros(4)
-        self.wind = np.zeros(3)
+    @property
+    def T_world_base(self):
+        return self.body.T_world_base
 
     def advance(self, command, seconds):
         """`command` has `velocity_base` and `yaw_rate`, or is None before the first one."""
         for _ in range(round(seconds / STEP)):
-            wanted = self._wanted_speeds(command) if command else np.zeros(4)
-            change = wanted - self.rotor_speeds
-            self.rotor_speeds = self.rotor_speeds + change * np.where(change > 0, self._rise, self._fall)
-            self._move()
+            self.body.advance(self._wanted_speeds(command) if command else np.zeros(4), STEP)
 
     def _wanted_speeds(self, command):
-        R, (velocity_gain, attitude_gain, rate_gain) = self.T_world_base.R, self._gains
-        push = velocity_gain * (R @ command.velocity_base - self.velocity) / self._mass
+        R, mass, (velocity_gain, attitude_gain, rate_gain) = self.T_world_base.R, self.body.airframe.mass, self._gains
+        push = velocity_gain * (R @ command.velocity_base - self.body.velocity_world) / mass
         force = np.minimum(np.maximum(push, -self._most_acceleration), self._most_acceleration) - self._gravity
         up = force / np.sqrt(force @ force)
         left = skew(up) @ R[:, 0]
         left /= np.sqrt(left @ left)
         R_wanted_base = np.array([skew(left) @ up, left, up]) @ R
         tilt = (R_wanted_base - R_wanted_base.T)[[2, 0, 1], [1, 2, 0]] / 2
-        torque = -attitude_gain * tilt - rate_gain * (self.rates - R_wanted_base[2] * command.yaw_rate)
-        squares = self._mixer @ [*torque, self._mass * force @ R[:, 2]]
-        return np.minimum(np.sqrt(np.maximum(squares, 0)), self._top_speed)
-
-    def _move(self):
-        R, p = self.T_world_base.R, self.T_world_base.p
-        wrench, drags = self._wrenches @ self.rotor_speeds**2, self._drag * self.rotor_speeds
-        sideways_air = (self.wind - self.velocity) @ R * (1, 1, 0)
-        force = drags.sum() * sideways_air + (0, 0, wrench[3])
-        torque = wrench[:3] + skew(drags @ self._hubs) @ sideways_air - skew(self.rates) @ (self._inertia * self.rates)
-        self.acceleration = R @ force / self._mass + self._gravity
-        if p[2] <= self._standing_height and self.acceleration[2] <= 0:
-            self.velocity, self.rates, self.acceleration = np.zeros((3, 3))
-            return
-        self.velocity = self.velocity + STEP * self.acceleration
-        self.rates = self.rates + STEP * torque / self._inertia
-        self.T_world_base = Pose(R @ exp(STEP * self.rates), p + STEP * self.velocity)
+        torque = -attitude_gain * tilt - rate_gain * (
+            self.body.angular_velocity_base - R_wanted_base[2] * command.yaw_rate
+        )
+        return np.sqrt(np.maximum(self._mixer @ [*torque, mass * force @ R[:, 2]], 0))
 
 
 def fly_with(follower, vehicle, seconds, delay=0.02):

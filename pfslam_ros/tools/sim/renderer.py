@@ -12,10 +12,11 @@ from pfslam_ros.tools.sim.ground import Ground
 from pfslam_ros.tools.sim.scenarios import Mover
 
 # Rays are cast on a grid this coarse; the terrain is smooth enough to interpolate between them.
-_GRID = 4
+_GRID, _QUICK_GRID = 4, 8
 _SHALLOWEST_DESCENT = 0.1
 _SKY = 225.0
 _SENSOR_NOISE = 2.0
+_POOLED_IMAGES = 32
 
 
 class Renderer:
@@ -26,11 +27,16 @@ class Renderer:
         rng: np.random.Generator,
         movers: Sequence[Mover] = (),
         airframe_in_view: bool = False,
+        quick: bool = False,
     ) -> None:
+        """A `quick` one casts fewer rays, and cuts each image's noise out of a pool at a random place."""
+        self._grid = grid = _QUICK_GRID if quick else _GRID
+        pixels = camera.width * camera.height
+        self._noise_pool = rng.standard_normal(_POOLED_IMAGES * pixels, np.float32) if quick else None
         self._camera, self._ground, self._rng, self._movers = camera, ground, rng, movers
         self._airframe = _airframe(camera) if airframe_in_view else np.zeros((0, 0))
         # The nodes lie where cv2.resize expects them, with a spare one on each side.
-        xs, ys = ((np.arange(-1, -(-side // _GRID) + 1) + 0.5) * _GRID - 0.5 for side in (camera.width, camera.height))
+        xs, ys = ((np.arange(-1, -(-side // grid) + 1) + 0.5) * grid - 0.5 for side in (camera.width, camera.height))
         self._shape = len(ys), len(xs)
         self._rays = np.nan_to_num(camera.unproject(np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)))
         self._rows = np.repeat(ys / camera.height - 0.5, len(xs))[:, None]
@@ -64,12 +70,18 @@ class Renderer:
             image += (_SKY - image) * self._enlarged(sky)
         image[: self._airframe.shape[0], : self._airframe.shape[1]] = self._airframe
         image = cv2.GaussianBlur(image, (0, 0), 0.6) * self._vignette * exposure
-        image += _SENSOR_NOISE * self._rng.standard_normal(image.shape, np.float32)
+        image += _SENSOR_NOISE * self._noise(image.size).reshape(image.shape)
         return np.clip(image + 0.5, 0, 255).astype(np.uint8)
 
+    def _noise(self, count: int) -> Array:
+        if self._noise_pool is None:
+            return self._rng.standard_normal(count, np.float32)
+        return self._noise_pool[self._rng.integers(len(self._noise_pool) - count) :][:count]
+
     def _enlarged(self, at_nodes: Array) -> Array:
-        full = cv2.resize(at_nodes.reshape(self._shape).astype(np.float32), None, fx=_GRID, fy=_GRID)
-        return np.ascontiguousarray(full[_GRID : _GRID + self._camera.height, _GRID : _GRID + self._camera.width])
+        grid = self._grid
+        full = cv2.resize(at_nodes.reshape(self._shape).astype(np.float32), None, fx=grid, fy=grid)
+        return np.ascontiguousarray(full[grid : grid + self._camera.height, grid : grid + self._camera.width])
 
 
 def _airframe(camera: Camera) -> Array:

@@ -20,6 +20,18 @@ _COMMAND_LAG = 0.7
 _DRAG = 0.12  # 1/s
 
 
+def imu_errors(scenario: Scenario, t: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """The drifting bias, the white noise and the rotors' vibration, each (n, 6)."""
+    noise, dt, shape = scenario.imu_noise, 1 / scenario.imu_rate, (len(t), 6)
+    density = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3)
+    walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3)
+    turn_on = np.repeat(scenario.turn_on_bias, 3) * rng.standard_normal(6)
+    bias = turn_on + walk * np.sqrt(dt) * rng.standard_normal(shape).cumsum(axis=0)
+    rotor_phase = 2 * np.pi * dt * (rng.uniform(40, 60, 6) + 2 * np.sin(t[:, None] + np.arange(6))).cumsum(axis=0)
+    white = density / np.sqrt(dt) * rng.standard_normal(shape)
+    return bias, white, np.repeat(scenario.vibration, 3) * np.sin(rotor_phase)
+
+
 class Vehicle:
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         self._scenario = scenario
@@ -62,15 +74,7 @@ class Vehicle:
 
     def readings(self, t: Array, rng: np.random.Generator) -> Array:
         """With turn-on bias, bias drift, white noise and the rotors' vibration."""
-        noise, dt, shape = self._scenario.imu_noise, 1 / self._scenario.imu_rate, (len(t), 6)
-        density = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3)
-        walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3)
-        bias = np.repeat(self._scenario.turn_on_bias, 3) * rng.standard_normal(6) + walk * np.sqrt(
-            dt
-        ) * rng.standard_normal(shape).cumsum(axis=0)
-        rotor_phase = 2 * np.pi * dt * (rng.uniform(40, 60, 6) + 2 * np.sin(t[:, None] + np.arange(6))).cumsum(axis=0)
-        white = density / np.sqrt(dt) * rng.standard_normal(shape)
-        vibration = np.repeat(self._scenario.vibration, 3) * np.sin(rotor_phase)
+        bias, white, vibration = imu_errors(self._scenario, t, rng)
         return (
             self.exact_readings(t) + bias + white + vibration * (self.position(t)[:, 2:] > self._scenario.rotors_above)
         )

@@ -16,7 +16,7 @@ FOLLOWER = PathFollower()
 
 
 def flown(vehicle, seconds, delay):
-    rows = [(t, vehicle.T_world_base, vehicle.rotor_speeds) for t in fly_with(FOLLOWER, vehicle, seconds, delay)]
+    rows = [(t, vehicle.T_world_base, vehicle.body.rotor_speeds) for t in fly_with(FOLLOWER, vehicle, seconds, delay)]
     t, poses, rotor_speeds = zip(*rows, strict=True)
     return np.array(t), np.array([T.R for T in poses]), np.array([T.p for T in poses]), np.array(rotor_speeds)
 
@@ -51,9 +51,8 @@ def test_the_camera_sees_textured_ground_all_the_way(flight):
 
 
 def test_it_finds_the_path_from_a_wrong_place_in_wind_with_late_commands():
-    vehicle = Quadcopter(read_world())
-    vehicle.T_world_base = Pose(exp(np.array([0.0, 0.0, 2.5])), np.array([-20.0, 15.0, 0.25]))
-    vehicle.wind = np.array([0.0, 5.0, 0.0])
+    vehicle = Quadcopter(read_world(), Pose(exp(np.array([0.0, 0.0, 2.5])), np.array([-20.0, 15.0, 0.25])))
+    vehicle.body.wind_world = np.array([0.0, 5.0, 0.0])
     t, R_world_base, p_world_base, _ = flown(vehicle, 40, delay=0.1)
     assert np.linalg.norm(p_world_base - FOLLOWER.position(t), axis=1)[t > 18].max() < 1.2
     assert np.degrees(np.arccos(R_world_base[:, 2, 2].min())) < 45
