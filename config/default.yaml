@@ -36,6 +36,20 @@ mask_topic: ''
 object_rate: 5.0
 object_iou: 0.9
 seed: 0
+# What may be published: see docs/contract.md.
+odometry_rate: 50.0
+max_coast_s: 5.0
+max_blind_s: 30.0
+probation_s: 1.0
+min_matches: 6
+min_agreement: 0.5
+max_velocity_sigma_m_s: 3.0
+max_speed_m_s: 200.0
+max_gyro_bias_rad_s: 0.3
+max_accel_bias_m_s2: 1.0
+max_correction_m_s: 0.5
+landed_height_m: 1.0
+max_respawn_s: 60.0
 # For independent particles only.
 motion: imu
 odometry_topic: ''

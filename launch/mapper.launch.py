@@ -7,6 +7,8 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from pfslam_ros.nodes.processes import should_start_again
+
 TEXT_ARGUMENTS = {
     "map": "A saved map to relocalise in.",
     "out": "Folder for the map and the refined trajectory, written on shutdown.",
@@ -23,15 +25,21 @@ def nodes(context: LaunchContext) -> list[Node]:
     switches = {name: given[name].lower() == "true" for name in SWITCHES}
     texts = {name: ParameterValue(given[name], value_type=str) for name in TEXT_ARGUMENTS if given[name]}
     layout = str(Path(__file__).parent.parent / "rviz" / "pfslam.rviz")
-    mapper = Node(
-        package="pfslam_ros",
-        executable="mapper_node",
-        parameters=[texts | switches],
-        output="screen",
-        sigterm_timeout="60",
-    )
+
+    def mapper() -> Node:
+        return Node(
+            package="pfslam_ros",
+            executable="mapper_node",
+            parameters=[texts | switches],
+            output="screen",
+            sigterm_timeout="60",
+            on_exit=lambda event, ended: (
+                [mapper()] if should_start_again(event.returncode) and not ended.is_shutdown else []
+            ),
+        )
+
     rviz = Node(package="rviz2", executable="rviz2", arguments=["-d", layout], parameters=[switches])
-    return [mapper, rviz] if switches["rviz"] else [mapper]
+    return [mapper(), rviz] if switches["rviz"] else [mapper()]
 
 
 def generate_launch_description() -> LaunchDescription:

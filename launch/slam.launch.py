@@ -9,6 +9,8 @@ from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from pfslam_ros.nodes.processes import should_start_again
+
 # Passed on only when given, so that an empty argument does not override the config file.
 TEXT_ARGUMENTS = {
     "image_topic": "Image or CompressedImage topic. Empty: find it.",
@@ -32,12 +34,12 @@ SWITCHED_SETTINGS = {
 
 
 def node(executable: str, parameters: dict[str, object]) -> Node:
-    """One that is killed starts again. One that refuses its settings ends them all, unless it is the mapper."""
+    """One that is killed or crashes starts again. Any but the mapper that refuses its settings ends them all."""
 
     def on_exit(event: ProcessExited, context: LaunchContext) -> list[Action]:
         if context.is_shutdown or event.returncode in (0, -signal.SIGINT):
             return []
-        if event.returncode < 0:
+        if should_start_again(event.returncode):
             return [node(executable, parameters)]
         return [] if executable == "mapper_node" else [Shutdown(reason="a node failed")]
 
@@ -52,7 +54,7 @@ def nodes(context: LaunchContext) -> list[Node]:
     parameters = {name: ParameterValue(given[name], value_type=str) for name in TEXT_ARGUMENTS if given[name]}
     parameters |= {name: given[name].lower() == "true" for name in SWITCHED_SETTINGS if given[name]}
     mapper = ["mapper_node"] if given["mapper"].lower() == "true" and parameters.get("refine", True) else []
-    parameters |= clock | {name: given[name].lower() == "true" for name in ("publish_tf", "mavros")}
+    parameters |= clock | {name: given[name].lower() == "true" for name in ("publish_tf", "mavros", "px4")}
     segmenter = ["segmentation_node"] if given["objects"] else []
     actions = [
         node(executable, parameters) for executable in ("feature_node", "imu_node", "filter_node", *segmenter, *mapper)
@@ -81,6 +83,7 @@ def generate_launch_description() -> LaunchDescription:
             switch("use_sim_time", "false", "Take the time from /clock."),
             switch("publish_tf", "true", "Publish map to odom to base on /tf."),
             switch("mavros", "false", "Send the odometry to MAVROS."),
+            switch("px4", "false", "Send the odometry to PX4 over uXRCE-DDS."),
             switch("rviz", "false", "Also start RViz2."),
             OpaqueFunction(function=nodes),
         ]

@@ -13,6 +13,8 @@ from typing import Any, TypeVar, cast, get_args, get_type_hints
 import numba
 from numba.core import event
 
+from pfslam_ros.core.private_folder import private_folder
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent.parent
 # Numba notices a change only in a function's own file. Compiled code elsewhere builds on these.
@@ -104,11 +106,8 @@ def _cache_roots() -> Iterator[Path]:
     yield _PACKAGE / "__pycache__"
     with suppress(RuntimeError):  # no home
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pfslam_ros"
-    with suppress(OSError, AttributeError):
-        (private := Path(tempfile.gettempdir()) / f"pfslam_ros-{os.getuid()}").mkdir(mode=0o700, exist_ok=True)
-        found = private.lstat()
-        if found.st_uid == os.getuid() and not found.st_mode & 0o077:  # what lies in a cache gets run
-            yield private
+    if private := private_folder(Path(tempfile.gettempdir())):  # what lies in a cache gets run
+        yield private
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:

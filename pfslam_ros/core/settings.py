@@ -89,6 +89,56 @@ class Settings(BaseModel):
     object_iou: float = Field(default=0.9, ge=0.7, le=1, description="Least IoU at which a new object is believed.")
     seed: int = Field(default=0, ge=0, le=2**31 - 1, description="Seed of the random numbers.")
 
+    # What may be published: docs/contract.md explains these.
+    odometry_rate: float = Field(
+        default=50.0,
+        ge=0.001,
+        le=100000,
+        description="Most odometry messages a second; never more than the IMU's rate.",
+    )
+    max_coast_s: float = Field(
+        default=5.0, ge=0.5, le=60, description="Seconds for which poses are given on the IMU alone."
+    )
+    max_blind_s: float = Field(
+        default=30.0, ge=0.5, le=600, description="Seconds on the IMU alone after which the filter starts again."
+    )
+    probation_s: float = Field(
+        default=1.0,
+        ge=0,
+        le=60,
+        description="Seconds of good tracking that a lost filter must show before it gives poses.",
+    )
+    min_matches: int = Field(
+        default=6, ge=1, le=300, description="Matched landmarks below which a frame counts as blind."
+    )
+    min_agreement: float = Field(
+        default=0.5, ge=0, le=1, description="Share of its tracks that the filter must accept, over about a second."
+    )
+    max_velocity_sigma_m_s: float = Field(
+        default=3.0, ge=0.01, le=100, description="Velocity sigma in m/s at which a blind filter starts again."
+    )
+    max_speed_m_s: float = Field(
+        default=200.0, ge=0.1, le=1000, description="Speed in m/s above which the scale counts as having run away."
+    )
+    max_gyro_bias_rad_s: float = Field(
+        default=0.3, ge=0.001, le=10, description="Gyro bias in rad/s above which the filter starts again."
+    )
+    max_accel_bias_m_s2: float = Field(
+        default=1.0, ge=0.01, le=20, description="Accelerometer bias in m/s2 above which the filter starts again."
+    )
+    max_correction_m_s: float = Field(
+        default=0.5, ge=0.01, le=1000, description="Speed in m/s at which corrections may move the vehicle in odom."
+    )
+    landed_height_m: float = Field(
+        default=1.0,
+        ge=0,
+        le=100,
+        description="Metres from the ground within which a blind, quiet vehicle may have landed.",
+    )
+    max_respawn_s: float = Field(
+        default=60.0, ge=0, le=600, description="Seconds without a filter node across which odom is carried on."
+    )
+
     # The rest are for independent particles only.
     motion: Literal["imu", "wheels", "auto"] = Field(
         default="imu",

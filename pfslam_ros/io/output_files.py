@@ -5,7 +5,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from pfslam_ros.core.errors import PfslamError, one_line
@@ -19,10 +20,32 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        sync_folder(path.parent)
     except OSError as error:
         raise PfslamError(f"cannot write {path}: {one_line(error)}") from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    """Without it, a new name may not outlast a loss of power. Some file systems cannot do it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def set_aside(path: Path, label: str) -> Path | None:
+    """Give the file, if there is one, the first free name of the form LABEL-N."""
+    if not path.exists():
+        return None
+    names = (path.with_name(f"{label}-{number}{path.suffix}") for number in count(1))
+    try:
+        return path.rename(next(name for name in names if not name.exists()))
+    except OSError as error:
+        raise PfslamError(f"cannot set {path} aside: {one_line(error)}") from None
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import re
 import signal
 import sys
 import time
+import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -15,17 +16,22 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks  # their own module has been renamed
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.settings import Settings, describe_settings, make_settings
+from pfslam_ros.estimation.monitoring.in_flight import fault_among
 from pfslam_ros.io.calibration.rigs import with_rig
 from pfslam_ros.io.config import given_values
 from pfslam_ros.nodes.messages.clouds import MOTION_TOPIC
+from pfslam_ros.nodes.processes import CRASHED
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 FINDING_PREFIX = "finding_"
+FAULTS_TOPIC = "faults"
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LONGEST_LINGER = 10.0  # seconds
 # Level, message and counters.
 Status = tuple[bytes, str, Mapping[str, Any]]
@@ -39,8 +45,22 @@ def judged(findings: list[Finding], all_is_well: str, counters: Mapping[str, Any
     return ERROR if any(one.fatal for one in findings) else WARN, " ".join(map(str, findings)), {**counters, **named}
 
 
+class FaultPublisher:
+    """Tells the filter node of findings under which no pose may be given."""
+
+    def __init__(self, node: Node) -> None:
+        self._name, self._publisher = node.get_name(), node.create_publisher(DiagnosticStatus, FAULTS_TOPIC, LATCHED)
+        self._told: bool | None = None
+
+    def update(self, findings: list[Finding]) -> None:
+        if bool(fault := fault_among(findings)) != self._told:
+            self._told = bool(fault)
+            self._publisher.publish(DiagnosticStatus(level=ERROR if fault else OK, name=self._name, message=fault))
+
+
 class PfslamNode(Node):
     takes_many_small_messages = False
+    flies = False  # whether it is started again after any error in flight
 
     def __init__(self, name: str) -> None:
         super().__init__(name, namespace="pfslam")
@@ -106,10 +126,7 @@ class PfslamNode(Node):
         level, message, counters = self.status()
         if (gist := re.sub(r"\d", "", message)) != self._last_message:  # a figure that changes is no news
             self._last_message = gist
-            if level == OK:  # rclpy ties each call site to one severity
-                self.get_logger().info(message)
-            else:
-                self.get_logger().warning(message)
+            self.log_status(level, message)
         values = [KeyValue(key=key, value=str(value)) for key, value in counters.items()]
         name = f"{self.get_namespace().strip('/')}: {self.get_name()}"
         array = DiagnosticArray(
@@ -117,6 +134,12 @@ class PfslamNode(Node):
         )
         array.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(array)
+
+    def log_status(self, level: bytes, message: str) -> None:
+        if level == OK:  # rclpy ties each call site to one severity
+            self.get_logger().info(message)
+        else:
+            self.get_logger().warning(message)
 
     def _declare(self, name: str, default: Any, description: str, limits: str = "") -> Any:
         descriptor = ParameterDescriptor(
@@ -138,7 +161,10 @@ def _executor_for(node: PfslamNode) -> Executor:
 
 
 def run_node(make_node: Callable[[], PfslamNode]) -> None:
-    """Spin until a signal comes or the node has finished. A known error is one line and exit status 1."""
+    """Spin until a signal comes or the node has finished. A known error at the start is one line and exit status 1.
+
+    Any error in flight is logged with its traceback, and ends the process with a status that has it started again.
+    """
     # Signals only set a flag. Under `ros2 launch` Ctrl-C arrives twice, and must not cut a file short.
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -149,8 +175,14 @@ def run_node(make_node: Callable[[], PfslamNode]) -> None:
         executor = _executor_for(node)
         executor.add_node(node)
         gc.freeze()  # or a full collection would stall the node for longer than a frame
-        while not signals and not node.finished:
-            executor.spin_once(timeout_sec=0.2)
+        try:
+            while not signals and not node.finished:
+                executor.spin_once(timeout_sec=0.2)
+        except Exception as error:
+            if isinstance(error, PfslamError) and not node.flies:
+                raise
+            node.get_logger().fatal(f"the node has crashed:\n{traceback.format_exc()}")
+            sys.exit(CRASHED)
         ending_at = time.monotonic()
         while (seconds := time.monotonic() - ending_at) < _LONGEST_LINGER and node.lingers(seconds):
             executor.spin_once(timeout_sec=0.1)

@@ -21,7 +21,7 @@ from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_cali
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.messages import camera_from_info, frame_of, stamp_of
 from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
-from pfslam_ros.nodes.base import ERROR, WARN, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import ERROR, WARN, FaultPublisher, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.messages.conversions import image_message
 from pfslam_ros.nodes.messages.images import grey_image
@@ -32,6 +32,8 @@ _IMAGE_QUEUE = 5
 
 
 class FeatureNode(PfslamNode):
+    flies = True
+
     def __init__(self) -> None:
         super().__init__("features")
         settings = self.declare_settings()
@@ -50,7 +52,8 @@ class FeatureNode(PfslamNode):
         self._watch, self._image_watch = Watch(), ImageWatch()
         self._counts = {"images": 0, "images_skipped": 0, "features": 0}
 
-        self._features = self.create_publisher(PointCloud2, clouds.FEATURES_TOPIC, clouds.QUEUE_DEPTH)
+        self._features = self.create_publisher(PointCloud2, clouds.FEATURES_TOPIC, clouds.HISTORY_QOS)
+        self._faults = FaultPublisher(self)
         self._views = self.create_publisher(PointCloud2, map_messages.VIEWS_TOPIC, clouds.QUEUE_DEPTH)
         self._debug_image = self.create_publisher(Image, "debug_image", 1)
         self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image)
@@ -93,6 +96,7 @@ class FeatureNode(PfslamNode):
             self._stage = FeatureStage(camera, self._settings, self._mask, first_id=time.time_ns() // 10**6 % 2**31)
             self._fitted = calibrated, image.shape
             self._camera_findings = intrinsics_findings(camera) + ([Finding("size", note)] if note else [])
+            self._faults.update(self._camera_findings)
         return self._stage
 
     def _track(self, calibrated: Camera, message: Any) -> None:

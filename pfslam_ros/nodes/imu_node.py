@@ -20,7 +20,7 @@ from pfslam_ros.io.recordings.messages import body_frame_of, frame_of, motion_sa
 from pfslam_ros.io.recordings.topics import motion_role
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import WARN, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import WARN, FaultPublisher, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.sensor_input import SensorInput
 
@@ -28,23 +28,20 @@ _IMU_QUEUE, _AID_QUEUE = 2000, 100
 
 
 class ImuNode(PfslamNode):
+    flies = True
     takes_many_small_messages = True
 
     def __init__(self) -> None:
         super().__init__("imu")
         settings = self.declare_settings()
-        rate = self.option("odometry_rate", 50.0, "Most odometry messages a second; never more than the IMU's rate.")
-        if not rate > 0:
-            raise PfslamError(f"parameter 'odometry_rate' must be above 0, not {rate}")
-        self._live_period_ns = max(1, round(1e9 / rate))
         self._settings, self._watch = with_calibrated_offset(settings), Watch()
         self._calibration, self._tree = given_calibration(settings), Transforms()
         self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
         self._aid_reader = aids.AidReader(self._tree)
-        self._last_live_tick = self._malformed = 0
+        self._malformed, self._faults = 0, FaultPublisher(self)
         load_kernels(self.get_logger().info)
 
-        self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.QUEUE_DEPTH)
+        self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.HISTORY_QOS)
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(Float64, clouds.TIME_OFFSET_TOPIC, self._on_time_offset, 1)
@@ -80,15 +77,14 @@ class ImuNode(PfslamNode):
         findings = self._watch.standing(
             inertial_findings(self._stage, T_imu_cam and corrected_extrinsics(T_imu_cam, self._settings))
         )
+        self._faults.update(findings)
         return judged([*findings, *self._samples.findings], f"integrating {self._samples.topic}", counters)
 
     def _on_imu(self, message: Imu | Odometry) -> None:
         self._aid_reader.imu_frame = body_frame_of(message)
         sample = motion_sample(message)
         self._send(self._stage.add_sample(sample))
-        tick = sample.stamp_ns // self._live_period_ns
-        if tick != self._last_live_tick and (motion := self._stage.since_last_motion()):
-            self._last_live_tick = tick
+        if motion := self._stage.live_motion():
             self._live_motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
 
     def _on_aid(self, message: Any) -> None:

@@ -14,18 +14,22 @@ from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
 from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.io.map_file import MAP_FILE, NO_GTSAM, make_mapper, save_map
-from pfslam_ros.io.output_files import make_directory
+from pfslam_ros.io.output_files import make_directory, set_aside, write_atomically
 from pfslam_ros.io.results.mapped import Mapped, count_loops, refuse_to_overwrite
-from pfslam_ros.nodes.base import OK, WARN, PfslamNode, Status, run_node
+from pfslam_ros.nodes.base import LATCHED, OK, WARN, PfslamNode, Status, run_node
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.messages.object_messages import OBJECTS_TOPIC, objects_from_cloud
 from pfslam_ros.nodes.outputs.map_displays import MapDisplays
 
 _SILENT_SECONDS = 3.0
 _LINGER_SECONDS = 0.7
+_SAVE_SECONDS = 15.0  # leaves as long again for a refinement that is under way, and for the disk
+_UNFINISHED = ".map-unfinished"  # marks a map.pfmap that was saved in flight
 
 
 class MapperNode(PfslamNode):
+    flies = True
+
     def __init__(self) -> None:
         super().__init__("mapper")
         settings = self.declare_settings()
@@ -40,20 +44,23 @@ class MapperNode(PfslamNode):
             self.get_logger().warning(NO_GTSAM if settings.maps else "these settings leave no work for the mapper")
             self.finished, self._out = True, None
             return
+        if self._out and (self._out / _UNFINISHED).exists():  # this node's map would hold only a part of that flight
+            set_aside(self._out / MAP_FILE, "map-interrupted")
         load_kernels(self.get_logger().info)
         self._mapper: MapperStage = mapper
-        self._run_ns = self._last_stamp_ns = self._malformed = self._resets = 0
-        self._heard_at, self._unsaved = -float("inf"), False
+        self._run_ns = self._last_stamp_ns = self._malformed = 0
+        self._heard_at, self._saved_at, self._unsaved = -float("inf"), time.monotonic(), False
 
         self._displays = MapDisplays(self, self._map_frame)
         self._corrections = self.create_publisher(PointCloud2, map_messages.CORRECTIONS_TOPIC, clouds.QUEUE_DEPTH)
-        self._uses_saved_map = self.create_publisher(Bool, map_messages.SAVED_MAP_TOPIC, map_messages.LATCHED)
+        self._uses_saved_map = self.create_publisher(Bool, map_messages.SAVED_MAP_TOPIC, LATCHED)
         self._uses_saved_map.publish(Bool(data=bool(settings.map)))
         self.create_subscription(
             PointCloud2, map_messages.KEYFRAMES_TOPIC, self._on_keyframe, map_messages.KEYFRAMES_QOS
         )
-        self.create_subscription(PointCloud2, OBJECTS_TOPIC, self._on_objects, map_messages.LATCHED)
+        self.create_subscription(PointCloud2, OBJECTS_TOPIC, self._on_objects, LATCHED)
         self.create_service(Trigger, map_messages.SAVE_SERVICE, self._on_save)
+        self.every(1.0, self._save_if_due)
         self.every(2.0, lambda: self._displays.update(self._mapper))
 
     def status(self) -> Status:
@@ -89,6 +96,24 @@ class MapperNode(PfslamNode):
         self._send(self._mapper.add_keyframe(keyframe))
         self._send(self._mapper.refine_if_due())
         self._heard_at, self._unsaved = time.monotonic(), True
+        self._save_if_due()  # timers may wait while keyframes queue up
+
+    def _save_if_due(self) -> None:
+        """As it stands, without the final pass, for a flight that ends with the battery being pulled."""
+        if self._out and self._heard_at > self._saved_at < time.monotonic() - _SAVE_SECONDS:
+            self._saved_at = time.monotonic()
+            self._save_in_flight(self._out)
+
+    def _save_in_flight(self, folder: Path) -> bool:
+        try:
+            if not (world_map := self._mapper.current_map()).places:
+                return False
+            write_atomically(folder / _UNFINISHED, "")
+            save_map(folder / MAP_FILE, world_map)
+        except PfslamError as error:
+            self.get_logger().error(str(error))
+            return False
+        return True
 
     def _on_objects(self, cloud: PointCloud2) -> None:
         try:
@@ -99,12 +124,8 @@ class MapperNode(PfslamNode):
     def _follow_run(self, keyframe: Keyframe) -> None:
         """A new run has a new origin. The map of the last one is set aside."""
         if self._run_ns and (keyframe.run_ns != self._run_ns or keyframe.stamp_ns < self._last_stamp_ns):
-            if self._out and self._mapper.flight.nodes:
-                self._resets += 1
-                try:
-                    save_map(self._out / f"map-before-reset-{self._resets}.pfmap", self._mapper.current_map())
-                except PfslamError as error:
-                    self.get_logger().error(str(error))
+            if self._out and self._mapper.flight.nodes and self._save_in_flight(self._out):
+                set_aside(self._out / MAP_FILE, "map-before-reset")
             self._mapper = self._mapper.afresh()
         self._run_ns, self._last_stamp_ns = keyframe.run_ns, keyframe.stamp_ns
 
@@ -127,7 +148,8 @@ class MapperNode(PfslamNode):
         make_directory(folder)
         self._send(self._mapper.finish())
         Mapped.of(self._mapper).write(folder)
-        self._unsaved = False
+        (folder / _UNFINISHED).unlink(missing_ok=True)
+        self._unsaved, self._saved_at = False, time.monotonic()
         return folder / MAP_FILE
 
 

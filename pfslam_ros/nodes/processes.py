@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+CRASHED = 70  # the exit status of a node that has failed in flight
 _SECONDS_TO_STOP = 60
 _SHARED_MEMORY = Path(__file__).with_name("shared_memory.xml")
 
@@ -33,6 +34,11 @@ def start_node(
     for key, value in parameters.items():
         command += ["-p", f"{key}:={json.dumps(value, ensure_ascii=False)}"]  # JSON is YAML, and keeps text as text
     return subprocess.Popen(command, env=os.environ | local_dds_environment(profile), **popen_options)
+
+
+def should_start_again(status: int) -> bool:
+    """After a crash or a kill, but not after Ctrl-C, a clean end, or settings that were refused."""
+    return status == CRASHED or (status < 0 and status != -signal.SIGINT)
 
 
 def stop_nodes(processes: Iterable[subprocess.Popen[Any]]) -> None:

@@ -28,6 +28,8 @@ _MOST_WAITING = 2  # frames; the filter node waits for one more
 
 
 class SegmentationNode(PfslamNode):
+    flies = True
+
     def __init__(self) -> None:
         super().__init__("segmentation")
         settings = self.declare_settings()

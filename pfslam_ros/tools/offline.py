@@ -1,7 +1,8 @@
 """`pfslam run`: a recording through the pipeline, and its result files."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,10 @@ import numpy as np
 from tqdm import tqdm
 
 from pfslam_ros.core.compiled import load_kernels
-from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.errors import PfslamError, plain_interruptions
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import Sample
 from pfslam_ros.core.settings import Settings, make_settings
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.io.calibration.rigs import with_calibrated_offset
@@ -23,8 +23,8 @@ from pfslam_ros.io.output_files import make_directory
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.start_file import with_stored_start
-from pfslam_ros.io.results.journal import journal_in
 from pfslam_ros.io.results.mapped import Mapped, refuse_to_overwrite
+from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.io.text_files import file_beside
 from pfslam_ros.tools.checks.first_seconds import cheap_findings
@@ -59,8 +59,8 @@ def run_recording(
     make_directory(out)
     load_kernels(partial(print, flush=True) if progress else None)
 
-    with journal_in(out) as journal:
-        pipeline = play(recording, settings, mapper, start, progress, journal.add)
+    with _recording_to(out) as recorder:
+        pipeline = play(recording, settings, mapper, start, progress, recorder)
         _require_usable_frames(pipeline, recording, start)
         pipeline.finish()
         source = {"name": str(path), "images": recording.images.topic, "imu": recording.imu.topic, **recording.found}
@@ -70,8 +70,20 @@ def run_recording(
         facts = RunFacts(source, pipeline.counts(), timings, warnings, pipeline.tracked_image)
         facts.in_saved_map, facts.gnss = bool(settings.map), gnss_of(recording.gnss_rows())
         facts.mapped = Mapped.of(pipeline.mapper) if pipeline.mapper else None
-        facts.objects, facts.start_was_told = pipeline.objects, pipeline.filter.start_was_told
-        return write_results(out, pipeline.log, pipeline.settings, facts, truth)
+        facts.objects, facts.start_was_told = pipeline.objects, pipeline.navigator.filter.starter.start_was_told
+        return write_results(out, recorder, pipeline.settings, facts, truth)
+
+
+@contextmanager
+def _recording_to(folder: Path) -> Iterator[Recorder]:
+    """A run that does not reach its end says where the trajectory so far is."""
+    recorder = Recorder(folder)
+    try:
+        with plain_interruptions():
+            yield recorder
+    except (PfslamError, KeyboardInterrupt) as error:
+        raise type(error)(f"{error}{recorder.journal.keep() if recorder.journal else ''}") from None
+    recorder.discard()
 
 
 def play(
@@ -80,15 +92,15 @@ def play(
     mapper: MapperStage | None = None,
     start: float = 0.0,
     progress: bool = False,
-    on_pose: Callable[[Estimate], None] | None = None,
+    recorder: Recorder | None = None,
 ) -> Pipeline:
     for passes_left in reversed(range(_MOST_PASSES)):
-        pipeline = Pipeline(recording, settings, mapper)
-        pipeline.on_pose = on_pose
+        pipeline = Pipeline(recording, settings, mapper, recorder)
         if _feed(pipeline, recording, start, progress, may_stop=passes_left > 0):
             break
         settings = make_settings(settings.as_dict() | {"time_offset": _found_offset(pipeline)})
         mapper = mapper and mapper.afresh()
+        pipeline.recorder.discard()
     return pipeline
 
 
@@ -110,7 +122,7 @@ def _feed(pipeline: Pipeline, recording: Recording, start: float, progress: bool
 
 
 def _found_offset(pipeline: Pipeline) -> float:
-    return round(min(max(float(pipeline.filter.trusted_time_offset), -LARGEST_OFFSET), LARGEST_OFFSET), 3)
+    return round(min(max(float(pipeline.navigator.filter.trusted_time_offset), -LARGEST_OFFSET), LARGEST_OFFSET), 3)
 
 
 def _require_usable_frames(pipeline: Pipeline, recording: Recording, start: float) -> None:
@@ -120,7 +132,7 @@ def _require_usable_frames(pipeline: Pipeline, recording: Recording, start: floa
         raise PfslamError(
             f"none of the {pipeline.images} images of {recording.path} can be used: {pipeline.last_damage}"
         )
-    if not pipeline.filter.pairing.frames_used:
+    if not pipeline.navigator.pairing.frames_used:
         stamps: dict[bool, list[int]] = {True: [], False: []}
         for _, reading in recording.arrivals(start):
             stamps[isinstance(reading, EncodedImage)].append(reading.stamp_ns)

@@ -1,5 +1,6 @@
 """The stages chained in one process, for recordings."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -16,17 +17,18 @@ from pfslam_ros.estimation.features.drawing import draw_tracks
 from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
 from pfslam_ros.estimation.features.views import View
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.stage import FilterStage, FrameResult
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.stage import InertialStage
 from pfslam_ros.estimation.mapping.stage import MapperStage
-from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch, inertial_findings
+from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch, fault_among, inertial_findings
+from pfslam_ros.estimation.navigator.events import FrameResult, RunBegins, StatusChange
+from pfslam_ros.estimation.navigator.navigator import Event, Navigator
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.io.results.flight_log import FlightLog
+from pfslam_ros.io.results.recorder import Recorder
 
 if TYPE_CHECKING:
     from pfslam_ros.estimation.objects.for_filter import FilterObjects
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from pfslam_ros.io.recordings.silhouettes import RecordedSilhouettes
 
 _READINGS_AHEAD = 300
+_LOG = logging.getLogger("pfslam_ros")
 
 
 @dataclass(frozen=True)
@@ -56,29 +59,39 @@ def _objects_for(recording: Recording, settings: Settings) -> tuple["FilterObjec
 
 
 class Pipeline:
-    def __init__(self, recording: Recording, settings: Settings, mapper: MapperStage | None = None) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        settings: Settings,
+        mapper: MapperStage | None = None,
+        recorder: Recorder | None = None,
+    ) -> None:
         self.settings, self.mapper, self._T_imu_cam = (
             settings,
             mapper,
             corrected_extrinsics(recording.T_imu_cam, settings),
         )
         self._watch, self._image_watch, self._watched_ns = Watch(), ImageWatch(), 0
-        self.on_pose: Callable[[Estimate], None] | None = None
+        self.on_event: Callable[[Event], object] | None = None
         self.features = FeatureStage(recording.camera, settings, read_mask(settings))
         self.inertial = InertialStage(recording.imu_noise, settings)
         self.objects: FilterObjects | None = None
         self.silhouettes: RecordedSilhouettes | None = None
         if settings.objects:
             self.objects, self.silhouettes = _objects_for(recording, settings)
-        self.filter = FilterStage(settings, recording.T_imu_cam, self.objects)
-        self.log = FlightLog()
+        self.navigator = Navigator(settings, recording.T_imu_cam, self.objects, recording.T_imu_base)
+        self.recorder = recorder or Recorder()
         self.seconds: dict[str, float] = defaultdict(float)
         self.last_damage = ""
         self.images = self.images_damaged = 0
         self.tracked_image: Array | None = None
         self._picture_at = recording.images.count // 2
-        self._run = self.filter.runs
+        self.runs = 0
         self._last_frame: FeatureFrame | None = None
+
+    @property
+    def log(self) -> FlightLog:
+        return self.recorder.log
 
     def add(self, reading: Sample | EncodedImage | TrackedImage | FeatureFrame) -> None:
         if isinstance(reading, EncodedImage):
@@ -99,7 +112,9 @@ class Pipeline:
     def add_imu(self, sample: Sample) -> None:
         with self._timing("imu_s"):
             motions = self.inertial.add_sample(sample)
-        self._filter(motions)
+            live = self.inertial.live_motion()
+        if motions or live:
+            self._navigate(motions, live)
 
     def track(self, image: EncodedImage) -> TrackedImage:
         self.images += 1
@@ -124,7 +139,7 @@ class Pipeline:
 
     def add_tracked(self, image: TrackedImage) -> None:
         if image.view:
-            self.filter.map.add_view(image.view)
+            self.navigator.filter.map.add_view(image.view)
         if self.objects and image.silhouettes:
             self.objects.add(image.silhouettes)
         if image.frame:
@@ -134,23 +149,23 @@ class Pipeline:
         with self._timing("imu_s"):
             motions = self.inertial.add_image(frame.stamp_ns, frame.points)
         with self._timing("filter_s"):
-            results = self.filter.add_features(frame)
-        self._record(results)
-        self._filter(motions)
+            self.navigator.add_features(frame)
         if abs(frame.stamp_ns - self._watched_ns) >= 10**9:
             self._watched_ns = frame.stamp_ns
-            self._watch.standing(inertial_findings(self.inertial, self._T_imu_cam) + self._image_watch.findings())
+            findings = inertial_findings(self.inertial, self._T_imu_cam) + self._image_watch.findings()
+            self.navigator.set_fault(fault_among(self._watch.standing(findings)))
+        self._navigate(motions)
 
     def finish(self) -> None:
-        self._map(self.filter.map.close())
-        self.log.add_landmarks(self.filter.landmarks())
+        self._map(self.navigator.filter.map.close())
+        self.log.add_landmarks(self.navigator.landmarks())
         if self.mapper:
             with self._timing("final_pass_s"):
                 self.mapper.finish()
 
     def counts(self) -> dict[str, int]:
         return {
-            "restarts": self.filter.restarts,
+            "restarts": self.navigator.restarts,
             "images": self.images,
             "images_damaged": self.images_damaged,
             "images_frozen": self.features.frozen,
@@ -162,21 +177,31 @@ class Pipeline:
     def warnings(self) -> list[str]:
         return [str(finding) for finding in self._watch.ever.values()]
 
-    def _filter(self, motions: list[Motion]) -> None:
+    def _navigate(self, motions: list[Motion], live: Motion = ()) -> None:
+        self._hand_on()
         for motion in motions:
             with self._timing("filter_s"):
-                results = self.filter.add_motion(motion)
-            self._record(results)
+                self.navigator.add_motion(motion)
+            self._hand_on()
+        if live:
+            with self._timing("filter_s"):
+                self.navigator.add_live_motion(live)
+            self._hand_on()
 
-    def _record(self, results: list[FrameResult]) -> None:
-        if self.filter.runs != self._run:  # time went back, and the poses so far are in another frame
-            self._run, self.log, self.mapper = self.filter.runs, FlightLog(), self.mapper and self.mapper.afresh()
-        self.inertial.clock.offset = self.filter.time_offset
-        for result in results:
-            self.log.add(result)
-            if self.on_pose and result.estimate:
-                self.on_pose(result.estimate)
-            self._map(result.keyframes)
+    def _hand_on(self) -> None:
+        for event in self.navigator.events():
+            self.recorder.add(event)
+            if isinstance(event, FrameResult):
+                self.inertial.clock.offset = self.navigator.filter.time_offset
+                self._map(event.keyframes)
+            elif isinstance(event, RunBegins):
+                self.mapper = self.mapper.afresh() if self.mapper and self.runs else self.mapper
+                self.runs += 1
+            elif isinstance(event, StatusChange):
+                level = logging.ERROR if event.traceback else logging.INFO
+                _LOG.log(level, "%s", event)
+            if self.on_event:
+                self.on_event(event)
 
     def _map(self, keyframes: list[Keyframe]) -> None:
         if self.mapper is None:
@@ -187,7 +212,7 @@ class Pipeline:
             with self._timing("mapper_s"):
                 corrections = self.mapper.add_keyframe(keyframe) + self.mapper.refine_if_due()
             for correction in corrections:
-                self.filter.add_correction(correction)
+                self.navigator.filter.add_correction(correction)
 
     @contextmanager
     def _timing(self, stage: str) -> Iterator[None]:

@@ -34,7 +34,7 @@ def winding_tracked(winding):
 
 
 def assert_flown_well(pipeline, truth, share=0.01):
-    assert score(pipeline, truth)["rmse_m"] < share * truth.length and not pipeline.filter.restarts
+    assert score(pipeline, truth)["rmse_m"] < share * truth.length and not pipeline.navigator.restarts
     assert_honest(pipeline, truth)
 
 
@@ -250,7 +250,7 @@ def test_repeated_swapped_and_far_future_stamps_are_dropped_and_block_nothing(wi
         if isinstance(reading, ImuSample) and (chance := rng.uniform()) < 0.03:
             arrivals[-2:] = [*arrivals[-2:], arrivals[-1]] if chance < 0.02 else arrivals[:-3:-1]
     pipeline = fly(replace(recording, stream=lambda: iter(arrivals)))
-    assert 100 < pipeline.counts()["imu_dropped"] < 170 and pipeline.filter.runs == 1
+    assert 100 < pipeline.counts()["imu_dropped"] < 170 and pipeline.runs == 1
     assert len(posed(pipeline.log.frames())) > 210
     assert_flown_well(pipeline, truth)
 
@@ -261,7 +261,7 @@ def test_a_short_imu_hole_is_bridged_and_a_long_one_restarts(winding_tracked, ho
     pipeline = fly(
         recording, lambda t, reading: None if isinstance(reading, ImuSample) and 8 < t < 8 + hole else reading
     )
-    assert (pipeline.filter.restarts, pipeline.counts()["imu_gaps"]) == (restarts, 1)
+    assert (pipeline.navigator.restarts, pipeline.counts()["imu_gaps"]) == (restarts, 1)
     assert health_sequence(pipeline)[-1] == "tracking"
     assert_honest(pipeline, truth)
 
@@ -270,5 +270,5 @@ def test_a_recording_played_in_a_loop_starts_a_new_run(winding_tracked):
     recording, truth = winding_tracked
     once = [arrival for arrival in recording.arrivals() if arrival[0] - truth.stamps_ns[0] < 7e9]
     pipeline = fly(replace(recording, stream=lambda: iter(once + once)))
-    assert pipeline.filter.runs == 2 and 60 < len(posed(pipeline.log.frames())) < 70
+    assert pipeline.runs == 2 and 60 < len(posed(pipeline.log.frames())) < 70
     assert_flown_well(pipeline, truth)

@@ -39,7 +39,7 @@ def test_the_first_loop_closes_and_the_covariance_covers_the_error(preset):
         errors.max() < 0.02 * truth.length
         and (errors < 3 * np.linalg.norm(posed(frames)["position_sigma"], axis=1)).all()
     )
-    assert np.median(pipeline.filter.landmarks()["position"][:, 2]) == pytest.approx(-30, abs=2)
+    assert np.median(pipeline.navigator.landmarks()["position"][:, 2]) == pytest.approx(-30, abs=2)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_parts_combine(parts):
 def test_without_a_known_start_joint_particles_find_it_and_hand_over(preset):
     recording, truth = simulate(SHORT_FLIGHT, seed=3)
     pipeline = fly(recording, preset=preset, particles=20)
-    assert pipeline.log.frames()["particles"][-1] == 20 and not pipeline.filter.restarts
+    assert pipeline.log.frames()["particles"][-1] == 20 and not pipeline.navigator.restarts
     frames = posed(pipeline.log.frames())
     errors = np.linalg.norm(errors_from_first_pose(trajectory_of(frames), truth), axis=1)
     assert errors[-1] < min(0.25 * truth.length, 3 * np.linalg.norm(frames["position_sigma"][-1]))

@@ -9,8 +9,9 @@ import pytest
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.stage import FilterStage
 from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.estimation.navigator.events import FrameResult, StatusChange
+from pfslam_ros.estimation.navigator.navigator import Navigator
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.tools.pipeline import Pipeline
 
@@ -21,8 +22,8 @@ def traffic(short_bag):
     recording, seen = open_recording(short_bag, Settings()), {"frames": [], "motions": [], "keyframes": []}
     pipeline = Pipeline(recording, Settings(), MapperStage())
     for name, stage, method in (
-        ("frames", pipeline.filter, "add_features"),
-        ("motions", pipeline.filter, "add_motion"),
+        ("frames", pipeline.navigator, "add_features"),
+        ("motions", pipeline.navigator, "add_motion"),
         ("keyframes", pipeline.mapper, "add_keyframe"),
     ):
         inner = getattr(stage, method)
@@ -51,15 +52,18 @@ def damaged(cloud, rng):
 def test_features_and_motion(traffic, seed):
     from pfslam_ros.nodes.messages import clouds
 
-    (T_imu_cam, seen), rng, results = traffic, np.random.default_rng(seed), []
-    stage = FilterStage(Settings(particles=2), T_imu_cam)
+    (T_imu_cam, seen), rng = traffic, np.random.default_rng(seed)
+    stage = Navigator(Settings(particles=2), T_imu_cam)
     for frame, motion in zip(seen["frames"], seen["motions"], strict=False):
         for cloud, decode, add in (
             (clouds.features_to_cloud(frame, "camera"), clouds.features_from_cloud, stage.add_features),
             (clouds.motion_to_cloud(motion, "imu"), clouds.motion_from_cloud, stage.add_motion),
         ):
             with suppress(PfslamError):
-                results += add(decode(damaged(cloud, rng) if rng.uniform() < 0.4 else cloud))
+                add(decode(damaged(cloud, rng) if rng.uniform() < 0.4 else cloud))
+    events = stage.events()
+    results = [one for one in events if isinstance(one, FrameResult)]
+    assert not any(one.traceback for one in events if isinstance(one, StatusChange))
     assert len(results) > 15 and all(np.isfinite(one.estimate.nav.p_world_imu).all() for one in results if one.estimate)
 
 
@@ -73,7 +77,7 @@ def test_keyframes_and_fixes(traffic, seed):
         cloud = map_messages.keyframe_to_cloud(keyframe, "imu")
         with suppress(PfslamError):
             mapper.add_keyframe(map_messages.keyframe_from_cloud(damaged(cloud, rng) if seed else cloud))
-    corrections, map_to_odom = mapper.finish(), FilterStage(Settings(), T_imu_cam).map.map_to_odom
+    corrections, map_to_odom = mapper.finish(), Navigator(Settings(), T_imu_cam).filter.map.map_to_odom
     assert mapper.flight.nodes and (seed or (corrections and len(mapper.poses()) > 30))
     for correction in corrections * 40:
         with suppress(PfslamError):

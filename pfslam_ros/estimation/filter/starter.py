@@ -103,6 +103,10 @@ class Starter:
         agrees = first_distance / _SECOND_START_FACTOR <= step.scene_distance <= first_distance * _SECOND_START_FACTOR
         return (loop, step) if agrees else None
 
+    def resumed(self, estimate: Estimate, scene_distance: float) -> Particles:
+        particle = JointParticle.start(estimate.nav, estimate.covariance, scene_distance)
+        return self._joint([particle], estimate.stamp_ns, scale_known=True)
+
     def loop_of(self, particles: Particles, points: Array) -> ParticleLoop:
         return ParticleLoop(particles, self._T_imu_cam, self._rng, points, self._settings.outlier_removal)
 
@@ -128,13 +132,22 @@ class Starter:
         nav = NavState(R_world_imu, np.zeros(3), v_world, np.zeros(6), 0.0, newest.end_gyro)
         return Estimate(newest.end_ns, nav, np.zeros((NAV_SIZE, NAV_SIZE)))
 
-    def _joint(self, particles: list[JointParticle], stamp_ns: int) -> Particles:
+    def _joint(self, particles: list[JointParticle], stamp_ns: int, scale_known: bool = False) -> Particles:
         settings, patience_ns = (
             self._joint_settings,
             0 if self._settings.detector == "patches" else _DETECTOR_PATIENCE_NS,
         )
         kind = self._objects.joint_particles if self._objects else JointParticles
-        return kind(particles, stamp_ns, self._T_imu_cam, settings.particles, settings.max_landmarks, patience_ns)
+        return kind(
+            particles,
+            stamp_ns,
+            self._T_imu_cam,
+            settings.particles,
+            settings.max_landmarks,
+            patience_ns,
+            self._settings.landed_height_m,
+            scale_known,
+        )
 
     def _independent(self, start: Estimate, scene_distance: float, motion: Motion) -> Particles:
         return IndependentParticles(self._settings, start, scene_distance, motion[-1], self._T_imu_cam, self._rng)

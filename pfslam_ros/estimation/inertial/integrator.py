@@ -19,13 +19,13 @@ Motion = tuple[Preintegrated, ...]
 # The bias correction is of first order, so it needs short pieces.
 _LONGEST_PIECE_NS = 125_000_000
 # With no image for this long, motion is sent anyway: the filter coasts and the buffer stays small.
-_LONGEST_WAIT_NS = 2_000_000_000
+LONGEST_WAIT_NS = 2_000_000_000
 _MOST_WAITING_CUTS = 200
 # Densities are measured on a bench. Rotors shake an accelerometer far more than they do a gyro.
 _ROTOR_FACTOR = 3.0
 # This many samples in a row from well before the newest mean that a recording has started again.
 _SAMPLES_TO_REWIND = 10
-_GAP_NS, _LEAP_NS = 45_000_000, 150_000_000
+_GAP_NS, LEAP_NS = 45_000_000, 150_000_000
 _LARGEST_READING = 1e4
 # How fast gyro (rad/s²) and accelerometer (m/s³) readings may wander inside a gap.
 _WANDER = np.repeat([1.0, 4.0], 3)
@@ -56,18 +56,18 @@ class ImuIntegrator:
             self.dropped += 1
             return []
         leap, self._leap, motions = self._leap, None, []
-        if leap and 0 < sample.stamp_ns - leap.stamp_ns < _LONGEST_WAIT_NS:
+        if leap and 0 < sample.stamp_ns - leap.stamp_ns < LONGEST_WAIT_NS:
             motions = self._accept(leap)
         elif leap:
             self.dropped += 1
-        if self._stamps_ns and sample.stamp_ns - self._stamps_ns[-1] > _LEAP_NS:
+        if self._stamps_ns and sample.stamp_ns - self._stamps_ns[-1] > LEAP_NS:
             self._leap = sample
             return motions
         return motions + self._accept(sample)
 
     def _accept(self, sample: MotionSample) -> list[Motion]:
         behind_ns = self._stamps_ns[-1] - sample.stamp_ns if self._stamps_ns else -1
-        self._far_behind = self._far_behind + 1 if behind_ns > _LONGEST_WAIT_NS else 0
+        self._far_behind = self._far_behind + 1 if behind_ns > LONGEST_WAIT_NS else 0
         rewound = self._far_behind >= _SAMPLES_TO_REWIND
         if behind_ns >= 0 and not rewound:
             self.dropped += 1
@@ -75,7 +75,7 @@ class ImuIntegrator:
         if rewound:
             self._stamps_ns.clear()
             self._waiting_cuts_ns.clear()
-        if not self._stamps_ns or sample.stamp_ns - self._stamps_ns[-1] > _LONGEST_WAIT_NS:
+        if not self._stamps_ns or sample.stamp_ns - self._stamps_ns[-1] > LONGEST_WAIT_NS:
             # Nothing sensible can be integrated across such a hole. The filter sees the break and starts again.
             self.gaps += bool(self._stamps_ns)
             self._stamps_ns, self._kept, self._last_cut_ns = [], [], sample.stamp_ns
@@ -86,7 +86,7 @@ class ImuIntegrator:
         self.samples += 1
         self.just_accepted.append(sample)
         motions = self._cut_where_possible()
-        if sample.stamp_ns - self._last_cut_ns > _LONGEST_WAIT_NS:
+        if sample.stamp_ns - self._last_cut_ns > LONGEST_WAIT_NS:
             motions.append(self._cut(self._last_cut_ns + _LONGEST_PIECE_NS))
         return motions
 
@@ -96,6 +96,10 @@ class ImuIntegrator:
             self._waiting_cuts_ns.pop()  # a stamp from the future must not hold up those after it
         self._waiting_cuts_ns.append(stamp_ns)
         return self._cut_where_possible()
+
+    @property
+    def newest_ns(self) -> int:
+        return self._stamps_ns[-1] if self._stamps_ns else 0
 
     def since_last_cut(self) -> Motion:
         """The motion from the last cut to the newest sample."""

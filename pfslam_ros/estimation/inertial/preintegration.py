@@ -33,10 +33,15 @@ class Preintegrated:
     end_orientation: Array = field(default_factory=lambda: np.zeros((3, 3)))  # the IMU's own R_world_end, or zeros
     wheels: bool = False  # then delta_p is the whole displacement, and delta_v the velocity at the end
     metadata: FrameMetadata = _NO_METADATA  # of the last piece before an image
+    clock_step: float = 0.0  # seconds by which the IMU's clock is ahead of these stamps, which leave its steps out
 
     @property
     def seconds(self) -> float:
         return (self.end_ns - self.start_ns) * 1e-9
+
+    @property
+    def clock_step_ns(self) -> int:
+        return 1000 * round(1e6 * float(self.clock_step))
 
     def corrected(self, bias: Array) -> tuple[Array, Array, Array]:
         """Rotation, position and velocity change for the given biases, to first order."""

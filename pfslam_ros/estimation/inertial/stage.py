@@ -14,6 +14,7 @@ from pfslam_ros.estimation.inertial.gimbal import Gimbal
 from pfslam_ros.estimation.inertial.history import History
 from pfslam_ros.estimation.inertial.input_correction import corrected_sample
 from pfslam_ros.estimation.inertial.integrator import ImuIntegrator, Motion
+from pfslam_ros.estimation.inertial.steady_clock import Image, SteadyClock
 from pfslam_ros.estimation.inertial.turning import Agreement, ImageTurns
 from pfslam_ros.estimation.inertial.vibration import Vibration, measure_vibration
 
@@ -30,6 +31,8 @@ class InertialStage:
         self.integrator = ImuIntegrator(noise, settings.imu_noise_scale)
         self._settings = settings
         self._noise_is_stated = noise.stated
+        self._live_period_ns, self._live_tick = max(1, round(1e9 / settings.odometry_rate)), 0
+        self.steady_clock = SteadyClock()
         self.clock = CameraClock(settings.time_offset, settings.clock_gap)
         self.vibration, self.worst_vibration, self.agreement = Vibration(), Vibration(), Agreement()
         self._used = {"gimbal_samples": 0, "height_samples": 0, "range_samples": 0, "images_without_gimbal": 0}
@@ -37,34 +40,19 @@ class InertialStage:
 
     def add_sample(self, sample: Sample) -> list[Motion]:
         """Return the motions that this sample completes."""
-        if isinstance(sample, GimbalSample):
-            self._used["gimbal_samples"] += 1
-            if sample.stamp_ns < self._newest_ns + _GIMBAL_LEAD_NS:
-                self._gimbal.add(sample, self._gyro_turns)
-        elif isinstance(sample, HeightSample | RangeSample):
-            self._add_height(sample)
-        else:
-            self._cut += self.integrator.add_sample(
-                corrected_sample(sample, self._settings) if isinstance(sample, ImuSample) else sample
-            )
-            for accepted in self.integrator.just_accepted:
-                if isinstance(accepted, ImuSample):
-                    self._remember(accepted)
-        return self._ready()
+        return self._add_all(self.steady_clock.add_sample(sample))
 
     def add_image(self, stamp_ns: int, points: Array) -> list[Motion]:
         """Its motion is returned here, or by `add_sample` once the other sensors have passed that time."""
-        if (on_imu_clock_ns := self.clock.on_imu_clock(stamp_ns, self._newest_ns)) is None:
-            return []
-        cut_ns = self.clock.cut_for(on_imu_clock_ns)
-        self._image_turns.add(on_imu_clock_ns, points)
-        self._images.append((cut_ns, stamp_ns))
-        self._cut += self.integrator.add_image_stamp(cut_ns)
-        return self._ready()
+        return self._add_all(self.steady_clock.add_image(Image(stamp_ns, points)))
 
-    def since_last_motion(self) -> Motion:
-        """From the end of the last motion returned to the newest sample."""
-        return sum(self._cut, ()) + self.integrator.since_last_cut()
+    def live_motion(self) -> Motion:
+        """From the end of the last motion returned to the newest sample, at most `odometry_rate` times a second."""
+        if (tick := self.integrator.newest_ns // self._live_period_ns) == self._live_tick:
+            return ()
+        motion = sum(self._cut, ()) + self.integrator.since_last_cut()
+        self._live_tick = tick if motion else self._live_tick
+        return self._with_clock_step(motion)
 
     def recent_readings(self) -> Array:
         return self._readings.since(self._newest_ns - 3 * _VIBRATION_WINDOW_NS)[1]
@@ -79,9 +67,47 @@ class InertialStage:
     def has_gimbal(self) -> bool:
         return self._gimbal.newest_ns > 0
 
+    def _add_all(self, readings: list[Sample | Image]) -> list[Motion]:
+        motions = []
+        for one in readings:
+            if isinstance(one, Image):
+                self._add_image(one)
+            else:
+                self._add_sample(one)
+            motions += self._ready()
+        return motions
+
+    def _add_sample(self, sample: Sample) -> None:
+        if isinstance(sample, GimbalSample):
+            self._used["gimbal_samples"] += 1
+            if sample.stamp_ns < self._newest_ns + _GIMBAL_LEAD_NS:
+                self._gimbal.add(sample, self._gyro_turns)
+        elif isinstance(sample, HeightSample | RangeSample):
+            self._add_height(sample)
+        else:
+            self._cut += self.integrator.add_sample(
+                corrected_sample(sample, self._settings) if isinstance(sample, ImuSample) else sample
+            )
+            for accepted in self.integrator.just_accepted:
+                if isinstance(accepted, ImuSample):
+                    self._remember(accepted)
+
+    def _add_image(self, image: Image) -> None:
+        if (on_imu_clock_ns := self.clock.on_imu_clock(image.steady_ns, self._newest_ns)) is None:
+            return
+        cut_ns = self.clock.cut_for(on_imu_clock_ns)
+        self._image_turns.add(on_imu_clock_ns, image.points)
+        self._images.append((cut_ns, image.stamp_ns, (cut_ns - on_imu_clock_ns) * 1e-9))
+        self._cut += self.integrator.add_image_stamp(cut_ns)
+
+    def _with_clock_step(self, motion: Motion) -> Motion:
+        if not motion or not (step_ns := self.steady_clock.step_at(motion[-1].end_ns)):
+            return motion
+        return tuple(replace(piece, clock_step=step_ns * 1e-9) for piece in motion)
+
     def _forget(self) -> None:
         self._readings, self._gyro_turns, self._gimbal, self._image_turns = History(), History(), Gimbal(), ImageTurns()
-        self._images: deque[tuple[int, int]] = deque(maxlen=_MOST_WAITING)
+        self._images: deque[tuple[int, int, float]] = deque(maxlen=_MOST_WAITING)  # cut, stamp, applied offset
         self._heights: deque[tuple[int, float]] = deque(maxlen=_MOST_WAITING)
         self._ranges: deque[tuple[int, RangeSample]] = deque(maxlen=_MOST_WAITING)
         self._cut: deque[Motion] = deque()
@@ -121,14 +147,13 @@ class InertialStage:
             if 0 < self._gimbal.newest_ns < end_ns > self._newest_ns - _GIMBAL_PATIENCE_NS:
                 break
             *pieces, last = self._cut.popleft()
-            motions.append((*pieces, replace(last, metadata=self._metadata(end_ns, last.end_orientation))))
+            last = replace(last, metadata=self._metadata(end_ns, last.end_orientation))
+            motions.append(self._with_clock_step((*pieces, last)))
         return motions
 
     def _metadata(self, cut_ns: int, R_world_imu: Array) -> FrameMetadata:
-        image_ns = next((stamp_ns for at_ns, stamp_ns in reversed(self._images) if at_ns == cut_ns), 0)
-        metadata = FrameMetadata(
-            image_ns, (cut_ns - image_ns - self.clock.gap_ns) * 1e-9 if image_ns else self.clock.offset
-        )
+        image_ns, offset = next((one[1:] for one in reversed(self._images) if one[0] == cut_ns), (0, self.clock.offset))
+        metadata = FrameMetadata(image_ns, offset)
         if not self._newest_ns:  # wheels
             return metadata
         if image_ns and cut_ns - self._compared_ns >= _COMPARISON_PERIOD_NS:

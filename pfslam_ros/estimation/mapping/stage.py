@@ -36,6 +36,7 @@ class MapperStage:
         self._search = LoopSearch(self.map, self._confirmation, saved_only=not self._extend)
         self.placed = saved is None  # whether the flight is in the map's frame
         self._T_map_world = Pose.identity()
+        self._clock_steps = [(0, 0)]  # from when on the IMU's clock has been that far ahead at most
         self._schedule, self._failed_refinements = Schedule(self.flight), 0
 
     def afresh(self) -> "MapperStage":
@@ -43,6 +44,9 @@ class MapperStage:
         return MapperStage(self._saved, self._extend)
 
     def add_keyframe(self, keyframe: Keyframe) -> list[MapCorrection]:
+        for piece in keyframe.motion:
+            if piece.clock_step_ns > self._clock_steps[-1][1]:
+                self._clock_steps.append((piece.end_ns, piece.clock_step_ns))
         query = Query(keyframe, keyframe.view) if keyframe.view else None
         if not keyframe.tracking:
             closure = query and self._search.in_saved_map(query)
@@ -79,8 +83,9 @@ class MapperStage:
         return [correction for effort in FINAL_ROUNDS for correction in self._run_refinement(effort)][-1:]
 
     def poses(self) -> dict[int, Pose]:
-        """T_map_imu of every frame, by stamp."""
-        return dict(sorted((self._retirement.poses() | frame_poses(self.flight.nodes)).items())) if self.placed else {}
+        """T_map_imu of every frame, by the stamp that it has in the trajectory files."""
+        poses = sorted((self._retirement.poses() | frame_poses(self.flight.nodes)).items()) if self.placed else []
+        return {ns + max(step_ns for since_ns, step_ns in self._clock_steps if since_ns <= ns): T for ns, T in poses}
 
     def counts(self) -> dict[str, int]:
         return {

@@ -19,6 +19,7 @@ _SAMPLE_PERIOD_NS, _CALM_PERIOD_NS, _SAMPLES = 500_000_000, 2_000_000_000, 20
 
 def inertial_findings(stage: InertialStage, T_imu_cam: Pose | None) -> list[Finding]:
     findings = unit_findings(stage.recent_readings()) + vibration_findings(stage.vibration) + clock_findings(stage)
+    findings += _clock_step_findings(stage)
     if T_imu_cam:
         findings += extrinsics_findings(stage.agreement.seen, stage.agreement.felt, T_imu_cam, stage.has_gimbal)
     return list({finding.kind: finding for finding in findings}.values())
@@ -34,6 +35,20 @@ def clock_findings(stage: InertialStage) -> list[Finding]:
         f"That gap of {gap:.3f} s, from their arrival times, is added to the images' stamps."
     )
     return [Finding("clocks", text, "Put both on one clock, or set clock_gap.")]
+
+
+def _clock_step_findings(stage: InertialStage) -> list[Finding]:
+    if not stage.steady_clock.steps:
+        return []
+    *earlier, last = stage.steady_clock.steps
+    text = f"The {'IMU' if last.of_imu else 'camera'}'s clock stepped by {last.size_ns * 1e-9:+.3f} s"
+    text += f", after {len(earlier)} earlier step(s)." if earlier else "."
+    return [Finding("clock_step", f"{text} The estimate has carried on.", "Set the clocks before the flight.")]
+
+
+def fault_among(findings: list[Finding]) -> str:
+    """Why no pose may be given. Useless images are no such cause: the navigator sees for itself what it has left."""
+    return " ".join(str(one) for one in findings if one.fatal and one.kind not in ("texture", "blur", "overlap"))
 
 
 class Watch:

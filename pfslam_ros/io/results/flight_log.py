@@ -9,7 +9,7 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import to_quaternion
 from pfslam_ros.estimation.filter.landmarks import MAP_POINT, latest_of_each, position_sigmas
 from pfslam_ros.estimation.filter.navigation import EXTRINSIC, POSITION, READOUT
-from pfslam_ros.estimation.filter.stage import FrameResult
+from pfslam_ros.estimation.navigator.events import FrameResult
 from pfslam_ros.io.results.spool import Spool
 from pfslam_ros.io.results.trajectory import Trajectory
 
@@ -36,14 +36,17 @@ _ROW = np.dtype(
 )
 _POSE = np.dtype([("stamp_ns", "i8"), ("position", "f8", 3), ("quaternion", "f8", 4)])
 _LANDMARK = np.dtype([*MAP_POINT.descr, ("distance", "f4")])
+LOG_FILES = ".log-frames", ".log-landmarks", ".log-odometry", ".log-best"
 _LANDMARK_SPACING = 0.01  # as a share of the distance that it was seen from
 
 
 class FlightLog:
-    def __init__(self, folder: Path | None = None) -> None:
-        """With a folder it grows there, and not in memory."""
-        self._rows, self._landmarks = Spool(_ROW, folder), Spool(_LANDMARK, folder)
-        self._odometry, self._best = Spool(_POSE, folder), Spool(_POSE, folder)
+    def __init__(self, folder: Path | None = None, lasting: bool = False) -> None:
+        """With a folder it grows there, and not in memory. One that is `lasting` goes on from an earlier process's."""
+        self._rows, self._landmarks, self._odometry, self._best = (
+            Spool(row, folder, name * lasting)
+            for row, name in zip((_ROW, _LANDMARK, _POSE, _POSE), LOG_FILES, strict=True)
+        )
         self._p_map_imu: Array = np.zeros(3)
 
     def add(self, result: FrameResult) -> None:
@@ -62,12 +65,12 @@ class FlightLog:
             result.loop_matches,
             result.resampled,
         )
-        self._rows.add((result.stamp_ns, result.health.value, *counts, result.at_rest, *pose))
+        self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, *pose))
         self.add_landmarks(result.finished_landmarks)
         if result.T_map_best:
-            self._best.add(_pose_row(result.stamp_ns, result.T_map_best))
+            self._best.add(_pose_row(result.file_ns, result.T_map_best))
         if result.odometry:
-            self._odometry.add(_pose_row(result.stamp_ns, result.odometry.T_world_imu))
+            self._odometry.add(_pose_row(result.file_ns, result.odometry.T_world_imu))
 
     def add_landmarks(self, points: Array) -> None:
         if len(points):

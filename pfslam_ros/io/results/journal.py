@@ -1,63 +1,82 @@
 """The trajectory so far, on disk, for a run that does not reach its end."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+import os
+import threading
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
-from pfslam_ros.core.errors import PfslamError, one_line, plain_interruptions
+from pfslam_ros.core.errors import PfslamError, one_line
+from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import to_quaternion
-from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.io.output_files import set_aside, sync_folder
 from pfslam_ros.io.results.trajectory import tum_line
 
 PARTIAL_FILE = "trajectory_partial.tum"
+_SYNC_SECONDS = 0.4
 
 
 class Journal:
-    def __init__(self, folder: Path) -> None:
-        self._path = folder / PARTIAL_FILE
+    """It only ever appends, so that a node which is started again adds to what it had written."""
+
+    def __init__(self, folder: Path, synced: bool = False) -> None:
+        """One that is `synced` is pushed to the disk by a thread, since a card may take long over that."""
+        self._path, self._synced = folder / PARTIAL_FILE, synced
         self._file: FileIO | None = None
-        self._whole_bytes = self._last_ns = 0
+        self._closed, self._whole_bytes = threading.Event(), 0
 
-    def add(self, estimate: Estimate) -> None:
-        line = tum_line(estimate.stamp_ns, estimate.nav.p_world_imu, to_quaternion(estimate.nav.R_world_imu)).encode()
+    def add(self, stamp_ns: int, T_map_imu: Pose) -> None:
+        line = tum_line(stamp_ns, T_map_imu.p, to_quaternion(T_map_imu.R)).encode()
         try:
-            if self._file is None or estimate.stamp_ns <= self._last_ns:  # a new run, or a new pass
-                self.close()
-                self._file, self._whole_bytes = FileIO(self._path, "w"), 0
-            if (written := self._file.write(line)) < len(line):
-                self._file.write(line[written:])  # for the error that says why
+            file = self._file or self._open()
+            if (written := file.write(line)) < len(line):
+                file.write(line[written:])  # for the error that says why
         except OSError as error:
+            with suppress(OSError):
+                os.truncate(self._path, self._whole_bytes)
             raise PfslamError(f"cannot write {self._path}: {one_line(error)}") from None
-        self._whole_bytes, self._last_ns = self._whole_bytes + len(line), estimate.stamp_ns
+        self._whole_bytes += len(line)
 
-    def close(self) -> None:
-        if self._file:
-            self._file.close()
-        self._file = None
+    def set_aside(self, label: str) -> Path | None:
+        self._close()
+        return set_aside(self._path, label)
 
     def discard(self) -> None:
-        self.close()
+        self._close()
         self._path.unlink(missing_ok=True)
 
     def keep(self) -> str:
         """Say where it is. It becomes trajectory.tum unless that would replace an earlier result."""
-        if not self._whole_bytes:
+        whole_bytes = self._whole_bytes
+        self._close()
+        if not whole_bytes:
             return ""
         with suppress(OSError):
-            with self._path.open("r+b") as file:
-                file.truncate(self._whole_bytes)
+            os.truncate(self._path, whole_bytes)
             if not (final := self._path.with_name("trajectory.tum")).exists():
                 self._path = self._path.rename(final)
         return f"; the trajectory so far is in {self._path}"
 
+    def _open(self) -> FileIO:
+        self._file, self._closed = FileIO(self._path, "a"), threading.Event()
+        self._whole_bytes = self._file.tell()
+        if self._synced:
+            arguments = os.dup(self._file.fileno()), self._path.parent, self._closed
+            threading.Thread(target=_sync_until_closed, args=arguments, daemon=True).start()
+        return self._file
 
-@contextmanager
-def journal_in(folder: Path) -> Iterator[Journal]:
-    journal = Journal(folder)
-    try:
-        with closing(journal), plain_interruptions():
-            yield journal
-    except (PfslamError, KeyboardInterrupt) as error:
-        raise type(error)(f"{error}{journal.keep()}") from None
-    journal.discard()
+    def _close(self) -> None:
+        self._closed.set()
+        if self._file:
+            self._file.close()
+        self._file, self._whole_bytes = None, 0
+
+
+def _sync_until_closed(descriptor: int, folder: Path, closed: threading.Event) -> None:
+    sync_folder(folder)
+    while True:
+        last = closed.wait(_SYNC_SECONDS)
+        with suppress(OSError):
+            os.fsync(descriptor)
+        if last:
+            return os.close(descriptor)

@@ -1,5 +1,6 @@
 """A table that only grows, and can do so on disk."""
 
+import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -13,20 +14,29 @@ _BLOCK_BYTES = 2**16
 
 
 class Spool:
-    """With a folder, rows go to a nameless file there. While that disk is full they wait in memory."""
+    """With a folder, rows go to a nameless file there. While that disk is full they wait in memory.
 
-    def __init__(self, row: np.dtype, folder: Path | None = None) -> None:
+    With a name too, each row goes at once to the file of that name, after those that an earlier process has left in it.
+    """
+
+    def __init__(self, row: np.dtype, folder: Path | None = None, name: str = "") -> None:
         self._row, self._folder = row, folder
         self._file: IO[bytes] | None = None
         self._waiting, self._flush_at = bytearray(), _BLOCK_BYTES
+        self._block_bytes = _BLOCK_BYTES
+        if folder and name:
+            with suppress(OSError):
+                self._file = (folder / name).open("a+b", buffering=0)
+                self._file.truncate(self._file.seek(0, os.SEEK_END) // row.itemsize * row.itemsize)
+                self._block_bytes = self._flush_at = 0
 
     def add(self, rows: Any) -> None:
-        self._waiting += np.array(rows, self._row).tobytes()
+        self._waiting += rows if isinstance(rows, bytes) else np.array(rows, self._row).tobytes()
         if self._folder and len(self._waiting) >= self._flush_at:
             with suppress(OSError):
                 self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
                 del self._waiting[: self._file.write(self._waiting) or 0]
-            self._flush_at = len(self._waiting) + _BLOCK_BYTES
+            self._flush_at = len(self._waiting) + self._block_bytes
 
     def rows(self) -> Array:
         whole = bytearray()

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2, PointField
 
 from pfslam_ros.core.arrays import Array
@@ -21,6 +22,8 @@ from pfslam_ros.nodes.messages.conversions import header
 FEATURES_TOPIC, MOTION_TOPIC, LIVE_MOTION_TOPIC = "features", "preintegrated", "preintegrated_live"
 TIME_OFFSET_TOPIC = "time_offset"
 QUEUE_DEPTH = 200
+# Features and motion are kept for a filter node that has started again: 20 s of them at 20 Hz.
+HISTORY_QOS = QoSProfile(depth=400, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 _UNEXPECTED = "a message from another node does not have the expected fields"
 _LARGEST_VALUE = 1e15  # products of larger ones overflow
@@ -48,7 +51,9 @@ _METADATA_ARRAYS = [
 # PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
 _METADATA_FIELDS = [("image", "<u4", (2,)), *_METADATA_ARRAYS]
 METADATA = np.dtype(_METADATA_FIELDS)
-PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS])
+_FIRST_PIECE_FIELDS = [("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS]
+# Programs written for an earlier release send no `clock_step`.
+_EARLIER_PIECE, PIECE = np.dtype(_FIRST_PIECE_FIELDS), np.dtype([*_FIRST_PIECE_FIELDS, ("clock_step", "<f8", ())])
 _POSITION = np.dtype([(name, "<f4") for name in "xyz"])
 _LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "sigma")])
 
@@ -74,7 +79,12 @@ def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
 
 
 def motion_from_cloud(cloud: PointCloud2) -> Motion:
-    return motion_of(_from_cloud(cloud, PIECE))
+    return motion_of(_from_cloud(cloud, _EARLIER_PIECE if cloud.point_step == _EARLIER_PIECE.itemsize else PIECE))
+
+
+def motion_in(record: "Record", prefix: str) -> Motion:
+    table = record.table(prefix, PIECE if f"{prefix}_clock_step" in record else _EARLIER_PIECE)
+    return motion_of(table) if len(table) else ()
 
 
 def motion_table(motion: Motion) -> Array:
@@ -86,6 +96,7 @@ def motion_table(motion: Motion) -> Array:
     for row, piece in zip(table, motion, strict=True):
         for name, *_ in _MOTION_ARRAYS:
             row[name] = getattr(piece, name)
+        row["clock_step"] = piece.clock_step
         fill_metadata(row, piece.metadata)
     return table
 
@@ -96,6 +107,7 @@ def motion_of(table: Array) -> Motion:
             start_ns=nanoseconds(row["start"]),
             end_ns=nanoseconds(row["end"]),
             metadata=metadata_of(row),
+            clock_step=float(row["clock_step"]) if table.dtype == PIECE else 0.0,
             **{name: row[name] for name, *_ in _MOTION_ARRAYS},
         )
         for row in table

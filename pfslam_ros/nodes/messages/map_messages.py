@@ -22,7 +22,6 @@ VIEWS_TOPIC, KEYFRAMES_TOPIC, CORRECTIONS_TOPIC, SAVED_MAP_TOPIC = "views", "key
 SAVE_SERVICE = "save_map"
 # The filter node holds about two minutes of keyframes for a mapper that is cut off or has started again.
 KEYFRAMES_QOS = QoSProfile(depth=300, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 _NAV_SHAPES = {
     "R_world_imu": (3, 3),
@@ -77,7 +76,6 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         raise PfslamError("a keyframe holds no frame metadata, or that of several frames")
     nav = NavState(**parts, metadata=clouds.metadata_of(rows[0]))
     _require_rotation(nav.R_world_imu)
-    motion = record.table("motion", clouds.PIECE)
     return Keyframe(
         run_ns=clouds.nanoseconds(record.get("run", (2,))),
         estimate=Estimate(stamp_ns, nav, record.get("covariance", (NAV_SIZE, NAV_SIZE))),
@@ -88,7 +86,7 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         T_map_world=_pose(record, "T_map_world"),
         points=record.table("point", KEY_POINT),
         view=_view(record, stamp_ns) if "jpeg" in record else None,
-        motion=clouds.motion_of(motion) if len(motion) else (),
+        motion=clouds.motion_in(record, "motion"),
         frames_ns=tuple(map(clouds.nanoseconds, record.get("frames", (-1, 2)))),
     )
 

@@ -12,7 +12,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.landmarks import MAP_POINT, latest_of_each
-from pfslam_ros.estimation.filter.stage import FilterStage, FrameResult
+from pfslam_ros.estimation.navigator.events import FrameResult
+from pfslam_ros.estimation.navigator.navigator import Navigator
 from pfslam_ros.nodes.messages.clouds import landmarks_to_cloud
 from pfslam_ros.nodes.messages.conversions import header, pose_message, vector
 
@@ -39,16 +40,19 @@ class Displays:
         self._landmarks: deque[bytes] = deque(maxlen=_MOST_LANDMARK_FRAMES)
         self._last_shown_ns = 0
 
-    def update(self, result: FrameResult, stage: FilterStage, T_imu_base: Pose) -> None:
-        stamp_ns = result.stamp_ns
+    def update(self, result: FrameResult, navigator: Navigator) -> None:
+        stamp_ns, T_imu_base = result.imu_ns, navigator.T_imu_base
         if result.estimate:
             self._extend_path(stamp_ns, result.estimate.T_world_imu @ T_imu_base)
         if len(result.finished_landmarks):
             self._landmarks.append(result.finished_landmarks.tobytes())
         if self._particle_publisher.get_subscription_count():
-            poses = [pose_message(particle.T_world_imu @ T_imu_base) for particle in stage.particles(_MOST_MARKERS)]
+            poses = [
+                pose_message(particle.T_world_imu @ T_imu_base)
+                for particle in navigator.filter.particles(_MOST_MARKERS)
+            ]
             self._particle_publisher.publish(PoseArray(header=header(stamp_ns, self._frame), poses=poses))
-        if stamp_ns - self._last_shown_ns < _PERIOD_NS:
+        if abs(stamp_ns - self._last_shown_ns) < _PERIOD_NS:
             return
         self._last_shown_ns = stamp_ns
         if self._path_publisher.get_subscription_count():
@@ -56,15 +60,17 @@ class Displays:
             self._path_publisher.publish(Path(header=header(stamp_ns, self._frame), poses=poses))
         if self._landmark_publisher.get_subscription_count():
             finished = np.frombuffer(b"".join(self._landmarks), MAP_POINT)
-            points = latest_of_each(np.concatenate([finished, stage.landmarks()]))
+            points = latest_of_each(np.concatenate([finished, navigator.landmarks()]))
             self._landmark_publisher.publish(landmarks_to_cloud(points, stamp_ns, self._frame))
         if self._marker_publisher.get_subscription_count():
-            markers = [self._ellipsoid(stamp_ns, point) for point in latest_of_each(stage.landmarks())[-_MOST_MARKERS:]]
+            markers = [
+                self._ellipsoid(stamp_ns, point) for point in latest_of_each(navigator.landmarks())[-_MOST_MARKERS:]
+            ]
             wipe = Marker(header=header(stamp_ns, self._frame), action=Marker.DELETEALL)
             self._marker_publisher.publish(MarkerArray(markers=[wipe, *markers]))
 
     def _extend_path(self, stamp_ns: int, T_map_base: Pose) -> None:
-        if not self._path or stamp_ns - self._path[-1][0] >= self._path_spacing_ns:
+        if not self._path or abs(stamp_ns - self._path[-1][0]) >= self._path_spacing_ns:
             self._path.append((stamp_ns, T_map_base))
         if len(self._path) > _MOST_PATH_POSES:
             self._path, self._path_spacing_ns = self._path[::2], 2 * self._path_spacing_ns

@@ -12,10 +12,10 @@ from visualization_msgs.msg import Marker, MarkerArray
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.object_rows import name_of, pose_of
-from pfslam_ros.estimation.filter.stage import FrameResult
+from pfslam_ros.estimation.navigator.events import FrameResult
 from pfslam_ros.estimation.objects.shape.known import KnownObject
+from pfslam_ros.nodes.base import LATCHED
 from pfslam_ros.nodes.messages.conversions import header, pose_message, vector
-from pfslam_ros.nodes.messages.map_messages import LATCHED
 from pfslam_ros.nodes.messages.object_messages import OBJECTS_TOPIC, objects_to_cloud
 
 _MESH_PERIOD_NS = 2_000_000_000
@@ -31,12 +31,12 @@ class ObjectOutputs:
         self._shapes = {one.name: _shape(one) for one in known}
 
     def update(self, result: FrameResult, objects: Array, T_imu_base: Pose) -> None:
-        head = header(result.stamp_ns, self._frame)
-        self._poses.publish(objects_to_cloud(objects, result.stamp_ns, self._frame))
+        head = header(result.imu_ns, self._frame)
+        self._poses.publish(objects_to_cloud(objects, result.imu_ns, self._frame))
         if result.T_map_best:
             self._best.publish(PoseStamped(header=head, pose=pose_message(result.T_map_best @ T_imu_base)))
-        if self._meshes.get_subscription_count() and abs(result.stamp_ns - self._shown_ns) >= _MESH_PERIOD_NS:
-            self._shown_ns, markers = result.stamp_ns, [Marker(header=head, action=Marker.DELETEALL)]
+        if self._meshes.get_subscription_count() and abs(result.imu_ns - self._shown_ns) >= _MESH_PERIOD_NS:
+            self._shown_ns, markers = result.imu_ns, [Marker(header=head, action=Marker.DELETEALL)]
             for number, row in enumerate(objects):
                 (points, colour), pose = self._shapes[name_of(row)], pose_message(pose_of(row))
                 markers.append(

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from geometry_msgs.msg import PoseWithCovariance, PoseWithCovarianceStamped, Twist, TwistWithCovariance
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.node import Node
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.odometry import OdomFrame, base_state
+from pfslam_ros.estimation.navigator.odometry import Odometry, base_state
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.messages.conversions import header, pose_message, transform_message, vector
+from pfslam_ros.nodes.outputs.px4_output import Px4Output
 
 
 @dataclass(frozen=True)
@@ -22,45 +22,37 @@ class FrameNames:
 
 
 class PoseOutputs:
-    def __init__(self, node: Node, frames: FrameNames, publish_tf: bool, mavros: bool) -> None:
+    def __init__(self, node: Node, frames: FrameNames, publish_tf: bool, mavros: bool, px4: bool) -> None:
         self._frames = frames
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "pose", 50)
-        self._odometry = node.create_publisher(Odometry, "odometry", 50)
-        self._to_mavros = node.create_publisher(Odometry, "/mavros/odometry/out", 10) if mavros else None
+        self._odometry = node.create_publisher(OdometryMessage, "odometry", 50)
+        self._to_mavros = node.create_publisher(OdometryMessage, "/mavros/odometry/out", 10) if mavros else None
+        self._to_px4 = Px4Output(node) if px4 else None
         self._send_transforms = tf.broadcaster(node) if publish_tf else None
-        self.clear()
 
-    def clear(self) -> None:
-        self._odom = OdomFrame()
-        self._last_stamp_ns = 0
-
-    def publish_pose(self, estimate: Estimate, T_imu_base: Pose) -> None:
+    def publish_pose(self, stamp_ns: int, estimate: Estimate, T_imu_base: Pose) -> None:
         state = base_state(estimate, T_imu_base)
         pose = PoseWithCovariance(pose=pose_message(state.T_world_base), covariance=state.pose_covariance.ravel())
-        self._pose.publish(PoseWithCovarianceStamped(header=header(estimate.stamp_ns, self._frames.map), pose=pose))
+        self._pose.publish(PoseWithCovarianceStamped(header=header(stamp_ns, self._frames.map), pose=pose))
 
-    def publish_odometry(self, estimate: Estimate, T_imu_base: Pose, T_map_world: Pose | None) -> None:
-        """The estimate is in the filter's own frame. Until that is found in a saved map, `map` joins nothing."""
-        stamp_ns, frames = estimate.stamp_ns, self._frames
-        if stamp_ns <= self._last_stamp_ns:
-            return
-        self._last_stamp_ns = stamp_ns
-        self._odom.follow(estimate)
-        state, T_world_odom = base_state(estimate, T_imu_base), Pose(np.eye(3), self._odom.p_world_odom)
-        T_odom_base = T_world_odom.inverse() @ state.T_world_base
+    def publish_odometry(self, odometry: Odometry, mavros_held: bool) -> None:
+        stamp_ns, state, frames = odometry.stamp_ns, odometry.state, self._frames
         twist = Twist(linear=vector(state.velocity_base), angular=vector(state.angular_velocity_base))
-        odometry = Odometry(
+        message = OdometryMessage(
             header=header(stamp_ns, frames.odom),
             child_frame_id=frames.base,
-            pose=PoseWithCovariance(pose=pose_message(T_odom_base), covariance=state.pose_covariance.ravel()),
+            pose=PoseWithCovariance(pose=pose_message(state.T_world_base), covariance=state.pose_covariance.ravel()),
             twist=TwistWithCovariance(twist=twist, covariance=state.twist_covariance.ravel()),
         )
-        self._odometry.publish(odometry)
-        if self._to_mavros:
+        self._odometry.publish(message)
+        # With restart_when_lost off, a lost filter goes on giving poses. No autopilot gets those.
+        if self._to_px4 and odometry.health.has_pose:
+            self._to_px4.publish(odometry)
+        if self._to_mavros and odometry.health.has_pose and not mavros_held:
             # MAVROS finds its way to the autopilot's frames by these two names.
-            odometry.header.frame_id, odometry.child_frame_id = "odom", "base_link"
-            self._to_mavros.publish(odometry)
+            message.header.frame_id, message.child_frame_id = "odom", "base_link"
+            self._to_mavros.publish(message)
         if self._send_transforms:
-            edges = [(frames.map, frames.odom, T_map_world @ T_world_odom)] if T_map_world else []
-            edges.append((frames.odom, frames.base, T_odom_base))
+            edges = [(frames.map, frames.odom, odometry.T_map_odom)] if odometry.T_map_odom else []
+            edges.append((frames.odom, frames.base, state.T_world_base))
             self._send_transforms([transform_message(stamp_ns, *edge) for edge in edges])

@@ -10,16 +10,16 @@ from std_srvs.srv import Trigger
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.stage import FilterStage, FrameResult
+from pfslam_ros.estimation.navigator.events import FrameResult
+from pfslam_ros.estimation.navigator.navigator import Event, Navigator
 from pfslam_ros.estimation.objects.feed import ObjectFeed
 from pfslam_ros.io.map_file import MAP_FILE
 from pfslam_ros.io.output_files import make_directory
 from pfslam_ros.io.recordings.bag import read_gnss
 from pfslam_ros.io.recordings.bag_files import Bag
 from pfslam_ros.io.recordings.opening import open_source
-from pfslam_ros.io.results.flight_log import FlightLog
-from pfslam_ros.io.results.journal import Journal
-from pfslam_ros.io.results.mapped import Mapped
+from pfslam_ros.io.results.mapped import REFINED_FILE, Mapped
+from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.nodes.base import FINDING_PREFIX
 from pfslam_ros.nodes.messages.map_messages import CORRECTIONS_TOPIC, SAVE_SERVICE
@@ -52,43 +52,36 @@ class ResultRecorder:
         self._folder, self._settings = Path(folder).expanduser(), settings
         self._reference = Trajectory.read_tum(Path(reference).expanduser()) if reference else None
         make_directory(self._folder)
-        self._journal = Journal(self._folder)
+        self._recorder = Recorder(self._folder, in_flight=True)
         self._prefix = f"{node.get_namespace().strip('/')}: "
         self._facts = RunFacts({"name": "live topics"})
         self._played_to_the_end = False
         self._recording: Path | None = None
         self._findings: dict[str, str] = {}
-        self.log = FlightLog(self._folder)
         self._node, self._mapper_folder, self._last_frame_at = node, "", 0.0
         self._save_map = node.create_client(Trigger, SAVE_SERVICE)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 20)
 
-    def add(self, result: FrameResult) -> None:
-        self.log.add(result)
-        self._last_frame_at = time.time()
-        if result.estimate:
-            with suppress(PfslamError):  # a full disk must not end the flight
-                self._journal.add(result.estimate)
+    def add(self, event: Event) -> None:
+        if isinstance(event, FrameResult):
+            self._last_frame_at = time.time()
+        with suppress(PfslamError):  # a full disk must not end the flight
+            self._recorder.add(event)
 
-    def new_run(self) -> None:
-        """Poses from before a reset are in another frame, so they cannot share the files."""
-        if len(self.log.frames()):
-            self._facts.warnings = ["The filter was reset. These results cover the time since the last reset."]
-        self.log = FlightLog(self._folder)
-
-    def write(self, stage: FilterStage, objects: ObjectFeed | None) -> Path:
-        self.log.add_landmarks(stage.landmarks())
+    def write(self, navigator: Navigator, objects: ObjectFeed | None) -> Path:
+        stage = navigator.filter
+        self._recorder.log.add_landmarks(navigator.landmarks())
         counts = self._facts.counts
-        counts["restarts"] = stage.restarts
+        counts["restarts"] = navigator.restarts
         if self._played_to_the_end:
             counts["imu_lost"] = counts["imu_played"] - counts.get("imu_samples", 0) - counts.get("imu_dropped", 0)
         self._facts.in_saved_map = stage.map.map_to_odom.in_saved_map
         self._facts.gnss = self._gnss()
         self._facts.warnings += self._findings.values()
         self._facts.mapped, self._facts.mapper_has_written = self._from_the_mapper(), True
-        self._facts.objects, self._facts.start_was_told = objects, stage.start_was_told
-        write_results(self._folder, self.log, self._settings, self._facts, self._reference)
-        self._journal.discard()
+        self._facts.objects, self._facts.start_was_told = objects, stage.starter.start_was_told
+        write_results(self._folder, self._recorder, self._settings, self._facts, self._reference)
+        self._recorder.discard()
         return self._folder
 
     def _gnss(self) -> Gnss | None:
@@ -103,10 +96,12 @@ class ResultRecorder:
             return None
         time.sleep(0.3)  # for the last keyframe to get there first
         self._save_map.call_async(Trigger.Request())
-        file, deadline = self._folder / MAP_FILE, time.monotonic() + _MAPPER_SECONDS
+        files, deadline = (self._folder / REFINED_FILE, self._folder / MAP_FILE), time.monotonic() + _MAPPER_SECONDS
         while True:
             waits = self._node.count_publishers(CORRECTIONS_TOPIC) and time.monotonic() < deadline
-            if file.is_file() and file.stat().st_mtime >= self._last_frame_at:
+            # The map is saved in flight too. The final one comes after the refined path.
+            refined_at, map_at = (file.stat().st_mtime if file.is_file() else 0.0 for file in files)
+            if map_at >= refined_at >= self._last_frame_at:
                 return Mapped.read(self._folder)
             if not waits:
                 self._facts.warnings.append("The mapper did not save its results in time, so the report lacks them.")

@@ -64,7 +64,7 @@ def grow(path: Path, out: Path, steps: int) -> Growth:
     pipeline.finish()
     make_directory(out)
     facts = RunFacts({"name": str(path)}, pipeline.counts(), mapped=Mapped.of(mapper))
-    summary = write_results(out, pipeline.log, settings, facts, Trajectory.read_tum(path / "groundtruth.tum"))
+    summary = write_results(out, pipeline.recorder, settings, facts, Trajectory.read_tum(path / "groundtruth.tum"))
     cpu_seconds, ending = time.process_time() - watch.all_workloads, time.process_time() - watch.step_began
     peak, refined = memory_of(os.getpid(), peak=True), (out / REFINED_FILE).read_text().count("\n")
     return Growth(watch.steps, summary, cpu_seconds, ending, peak, (out / MAP_FILE).stat().st_size / 1e6, refined)

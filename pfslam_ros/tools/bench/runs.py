@@ -15,8 +15,8 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.core.version import __version__
 from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
-from pfslam_ros.estimation.filter.health import Health
 from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
+from pfslam_ros.estimation.navigator.events import Health
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.io.results.flight_log import posed, trajectory_of
@@ -93,7 +93,8 @@ def _run(recording: Recording, inputs: list[Sample | FeatureFrame], settings: Se
         "height_rmse_m": _rms(errors[:, 2]),
         "aligned_rmse_m": comparison.figures()["rmse_m"] if comparison else np.inf,
         "shape_rmse_m": _shape_rmse(trajectory, comparison, truth) if comparison else np.inf,
-        "failed": comparison is None or bool((frames["health"] == Health.LOST.value).any() or pipeline.filter.restarts),
+        "failed": comparison is None
+        or bool((frames["health"] == Health.LOST.value).any() or pipeline.navigator.restarts),
         "posed_share": len(posed(frames)) / len(frames),
         "loops_closed": loops_closed(frames, loop_windows(truth)),
         "resamplings": int(frames["resampled"].sum()),

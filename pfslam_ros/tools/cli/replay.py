@@ -5,6 +5,7 @@ import tempfile
 import time
 from importlib.util import find_spec
 from pathlib import Path
+from subprocess import Popen
 from typing import Any
 
 import yaml
@@ -14,7 +15,7 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings.euroc import sensor_folder
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.start_file import with_stored_start
-from pfslam_ros.nodes.processes import start_node, stop_nodes
+from pfslam_ros.nodes.processes import should_start_again, start_node, stop_nodes
 from pfslam_ros.tools.offline import find_reference
 
 
@@ -53,18 +54,17 @@ def replay_through_nodes(
         try:
             results = {"out": str(out), "reference": str(reference or find_reference(path) or "")}
             playing = {"config": str(config), "bag": str(path), "rate": rate, "start": start}
-            for name, parameters in (
-                ("feature", common),
-                ("imu", common),
-                ("filter", common | results),
-                *([("mapper", common | {"out": str(out)})] if settings.maps else []),
-                *([("segmentation", common)] if settings.objects else []),
-                ("player", playing),
-            ):
+            wanted = {
+                "feature": common,
+                "imu": common,
+                "filter": common | results,
+                **({"mapper": common | {"out": str(out)}} if settings.maps else {}),
+                **({"segmentation": common} if settings.objects else {}),
+                "player": playing,
+            }
+            for name, parameters in wanted.items():
                 processes[name] = start_node(name, parameters)
-            # Without GTSAM the mapper ends at once, and the rest go on.
-            while all(one.poll() is None or (name, one.poll()) == ("mapper", 0) for name, one in processes.items()):
-                time.sleep(0.1)
+            _keep_running(processes, wanted)
         finally:
             stop_nodes(processes.values())
     for name, process in processes.items():
@@ -73,6 +73,18 @@ def replay_through_nodes(
     if _identity(summary_file) == earlier:
         raise PfslamError("no frame reached the filter node; the nodes' messages above say why")
     return json.loads(summary_file.read_text())
+
+
+def _keep_running(processes: dict[str, Popen[Any]], parameters: dict[str, dict[str, Any]]) -> None:
+    """Until the player ends, or a node refuses its settings. Without GTSAM, the mapper alone ends at once."""
+    while True:
+        time.sleep(0.1)
+        for name, process in processes.items():
+            if (status := process.poll()) is None or (name, status) == ("mapper", 0):
+                continue
+            if name == "player" or not should_start_again(status):
+                return
+            processes[name] = start_node(name, parameters[name])
 
 
 def _identity(file: Path) -> tuple[int, int] | None:

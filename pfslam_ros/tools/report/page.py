@@ -22,8 +22,10 @@ h1 { margin-bottom: 0 } h2 { margin: 2rem 0 0 } img { max-width: 100% } .note { 
         font-size: .85rem }
 .card b { display: block; font-size: 1.4rem; color: #1d2939 }
 summary { cursor: pointer; margin-top: .6rem } td { padding: 0 1.5rem 0 0 }
+.status td { vertical-align: top } .status td:not(:last-child) { white-space: nowrap }
 """
 
+_MOST_CHANGES = 100
 # Section and key in the summary, label, format.
 _CARDS = [
     ("flight", "duration_s", "flight time", "{:.0f} s"),
@@ -62,6 +64,7 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
 {_verdict(summary)}
 <div class="cards">{cards}</div>
 {pictures}
+{_status_table(summary["status_changes"])}
 <h2>Details</h2>
 {tables}
 </body></html>
@@ -84,6 +87,16 @@ def _verdict(summary: Mapping[str, Any]) -> str:
         text += f" Relocalised in the saved map after {after:.1f} s."
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     return f'<div class="verdict {style}"><b>{text}</b>{f"<ul>{items}</ul>" if items else ""}</div>'
+
+
+def _status_table(changes: Sequence[Mapping[str, Any]]) -> str:
+    rows = "".join(
+        f"<tr><td>{one['t']:.1f}&nbsp;s</td><td>{escape(one['status'])}</td><td>{escape(one['reason'])}</td></tr>"
+        for one in changes[:_MOST_CHANGES]
+    )
+    more = f" summary.json has all {len(changes)}." if len(changes) > _MOST_CHANGES else ""
+    note = f"Each change, and its reason. Odometry is sent only while tracking or coasting.{more}"
+    return f'<h2>Status</h2><p class="note">{note}</p><table class="status">{rows}</table>'
 
 
 def _picture(title: str, caption: str, kind: str, data: bytes) -> str:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.health import Health
+from pfslam_ros.estimation.navigator.events import Health
 from pfslam_ros.io.results.flight_log import posed
 from pfslam_ros.io.results.mapped import Mapped
 from pfslam_ros.io.results.trajectory import Trajectory

@@ -11,19 +11,21 @@ import yaml
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.output_files import all_or_none, write_atomically
-from pfslam_ros.io.results.flight_log import FlightLog, trajectory_of
+from pfslam_ros.io.results.flight_log import trajectory_of
 from pfslam_ros.io.results.mapped import REFINED_FILE, Mapped
 from pfslam_ros.io.results.objects import BEST_FILE, write_object_results
+from pfslam_ros.io.results.odometry_csv import ODOMETRY_FILE
 from pfslam_ros.io.results.ply import as_ply
+from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.report.gnss import GEOJSON_FILE, Gnss
 from pfslam_ros.tools.report.metrics import compare
-from pfslam_ros.tools.report.summary import NOT_RELOCALISED, relocalisation, summarise
+from pfslam_ros.tools.report.summary import NOT_RELOCALISED, add_status_changes, relocalisation, summarise
 
 if TYPE_CHECKING:
     from pfslam_ros.estimation.objects.feed import ObjectFeed
 
-_ODOMETRY_FILE = "trajectory_odometry.tum"
+_OWN_FRAME_FILE = "trajectory_odometry.tum"
 _PAPERS_NEED = "The papers' filters expect a known start and a very good IMU; without them they often diverge."
 
 
@@ -45,12 +47,12 @@ class RunFacts:
 
 
 def write_results(
-    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
+    folder: Path, recorder: Recorder, settings: Settings, facts: RunFacts, reference: Trajectory | None
 ) -> dict[str, Any]:
     """Write all files and return the summary. Those of an earlier run stay as they are until all are written."""
     with all_or_none(folder) as staging:
-        summary = _write_all(staging, log, settings, facts, reference)
-        stale = {BEST_FILE, GEOJSON_FILE, _ODOMETRY_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
+        summary = _write_all(staging, recorder, settings, facts, reference)
+        stale = {BEST_FILE, GEOJSON_FILE, _OWN_FRAME_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
             file.name for file in staging.iterdir()
         }
     for name in stale:  # an earlier run's would pass for this one's
@@ -59,10 +61,11 @@ def write_results(
 
 
 def _write_all(
-    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, reference: Trajectory | None
+    folder: Path, recorder: Recorder, settings: Settings, facts: RunFacts, reference: Trajectory | None
 ) -> dict[str, Any]:
     if facts.mapped and not facts.mapper_has_written:
         facts.mapped.write(folder)
+    log = recorder.log
     frames, landmarks = log.frames(), log.landmarks()
     trajectory = trajectory_of(frames)
     comparison = compare(trajectory, reference) if reference else None
@@ -76,9 +79,11 @@ def _write_all(
         write_atomically(folder / GEOJSON_FILE, geojson)
     if facts.in_saved_map:
         summary["relocalisation"] = relocalisation(frames)
-        write_atomically(folder / _ODOMETRY_FILE, odometry.as_tum())
+        write_atomically(folder / _OWN_FRAME_FILE, odometry.as_tum())
         if not summary["relocalisation"]["relocalised"]:
             summary["warnings"].insert(0, NOT_RELOCALISED)
+    add_status_changes(summary, recorder.status_changes(), frames)
+    summary["warnings"][:0] = recorder.warnings
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
     if settings.particle_kind == "independent" and not facts.start_was_told:
         summary["warnings"].append(_PAPERS_NEED)
@@ -86,6 +91,7 @@ def _write_all(
         summary["warnings"].append("The reference shares no time with the estimate, so no error is given.")
 
     write_atomically(folder / "trajectory.tum", trajectory.as_tum())
+    write_atomically(folder / ODOMETRY_FILE, recorder.odometry_csv())
     if facts.objects:
         write_object_results(folder, log, facts.objects, summary)
     write_atomically(folder / "map.ply", as_ply(landmarks))

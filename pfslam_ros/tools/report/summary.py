@@ -7,7 +7,7 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.version import __version__
-from pfslam_ros.estimation.filter.health import Health
+from pfslam_ros.estimation.navigator.events import Health
 from pfslam_ros.io.results.flight_log import posed, trajectory_of
 from pfslam_ros.tools.report.metrics import Comparison
 
@@ -35,6 +35,17 @@ def relocalisation(frames: Array) -> dict[str, Any]:
         "relocalised": bool(len(found)),
         "after_s": (found[0] - frames["stamp_ns"][0]) * 1e-9 if len(found) else None,
     }
+
+
+def add_status_changes(summary: dict[str, Any], changes: list[dict[str, Any]], frames: Array) -> None:
+    """Their times become seconds since the flight began. The first change, which comes before any stamp, has none."""
+    first = min(filter(None, [*(frames["stamp_ns"][:1] * 1e-9).tolist(), *(one["t"] for one in changes)]), default=0.0)
+    summary["status_changes"] = [change | {"t": round(change["t"] and change["t"] - first, 3)} for change in changes]
+    summary["counts"]["resets"] = max((change["reset_count"] for change in changes), default=0)
+    if errors := [change["reason"] for change in changes if "traceback" in change]:
+        summary["warnings"].insert(
+            0, f"{len(errors)} time(s), {errors[0]}. summary.json has the traceback: please report it."
+        )
 
 
 def summarise(

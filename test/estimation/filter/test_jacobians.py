@@ -13,9 +13,9 @@ from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.landmarks import Observations, new_landmarks
 from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, NAV_SIZE, NavState, propagate
-from pfslam_ros.estimation.filter.odometry import base_state
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
+from pfslam_ros.estimation.navigator.odometry import base_state
 from support import features_along, numerical_jacobian
 
 

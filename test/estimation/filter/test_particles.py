@@ -12,7 +12,6 @@ from pfslam_ros.estimation.filter.joint import gating
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
-from pfslam_ros.estimation.filter.odometry import OdomFrame
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.estimation.filter.weighting import stratify
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
@@ -109,13 +108,3 @@ def test_twins_merge_and_different_heights_do_not():
     rays = unit(np.random.default_rng(0).uniform([-0.6, -0.6, 1], [0.6, 0.6, 1], (40, 3)))
     particles = particles_over_ground([20.0, 60.0, 21.0], features_along(rays))
     assert particles.consolidate(np.array([0.3, 0.4, 0.3])).tolist() == pytest.approx([0.4, 0.6])
-
-
-def test_a_jump_of_the_estimate_moves_odom_and_not_the_vehicle_in_it():
-    odom, velocity, path = OdomFrame(), np.array([10.0, 0, 0]), []
-    for k in range(20):
-        position = velocity * k * 0.02 + [0, 5.0 * (k >= 10), 0]
-        odom.follow(Estimate(k * 20_000_000, replace(AT_REST, p_world_imu=position, v_world=velocity), np.eye(16)))
-        path.append(position - odom.p_world_odom)
-    assert np.abs(np.diff(path, axis=0) - velocity * 0.02).max() < 0.011
-    assert odom.p_world_odom[1] == pytest.approx(5, abs=0.02)

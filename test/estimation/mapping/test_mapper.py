@@ -65,7 +65,7 @@ def test_the_loop_closes_and_every_frame_is_refined(circuit):
     _, truth, pipeline = circuit
     mapped, live = Mapped.of(pipeline.mapper), trajectory_of(pipeline.log.frames())
     assert mapped.figures()["loops"] >= 1 and closure_errors(mapped.map.closures, truth).max() < 0.25
-    assert pipeline.filter.map.map_to_odom.accepted > 5
+    assert pipeline.navigator.filter.map.map_to_odom.accepted > 5
     assert mapped.refined.stamps_ns.tolist() == live.stamps_ns.tolist()
     assert compare(mapped.refined, truth).figures()["max_m"] < 0.1
     assert compare(mapped.refined, truth).figures()["rmse_m"] < 0.5 * score(pipeline, truth)["rmse_m"]
@@ -105,7 +105,7 @@ def test_a_revisit_mends_the_offset_of_a_new_start_and_odometry_does_not_jump(ci
     frames, odometry = posed(pipeline.log.frames()), pipeline.log.odometry()
     T_true_map = compare(trajectory_of(frames[:45]), truth).T_reference_estimate
     true_end = truth.positions_at(frames["stamp_ns"][-1:])
-    assert pipeline.filter.restarts == 1 and np.linalg.norm(T_true_map.apply(odometry.positions[-1]) - true_end) > 5
+    assert pipeline.navigator.restarts == 1 and np.linalg.norm(T_true_map.apply(odometry.positions[-1]) - true_end) > 5
     assert np.linalg.norm(T_true_map.apply(frames["position"][-1]) - true_end) < 0.7
     assert np.linalg.norm(np.diff(odometry.positions[-30:], axis=0), axis=1).max() < 0.8
     assert compare(Mapped.of(pipeline.mapper).refined, truth).figures()["rmse_m"] < 0.15

@@ -15,8 +15,8 @@ from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
 from pfslam_ros.estimation.filter.object_rows import name_of
 from pfslam_ros.estimation.filter.resampling import systematic_copies
-from pfslam_ros.estimation.filter.stage import FilterStage
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
+from pfslam_ros.estimation.navigator.navigator import Navigator
 from pfslam_ros.estimation.objects import anchored
 from pfslam_ros.estimation.objects.cloud import Cloud
 from pfslam_ros.estimation.objects.for_filter import FilterObjects
@@ -84,7 +84,7 @@ def fly_by_masks(flight, names, preset, mask=None, points=False, **changes):
     settings = load_settings(preset, None, {"objects": "given below", "refine": False, **changes})
     pipeline = Pipeline(flight.recording, load_settings(), make_mapper(settings))
     pipeline.objects = FilterObjects([known(name) for name in names], settings.object_iou)
-    pipeline.filter = FilterStage(settings, flight.recording.T_imu_cam, pipeline.objects)
+    pipeline.navigator = Navigator(settings, flight.recording.T_imu_cam, pipeline.objects)
     for _, reading in flight.recording.arrivals():
         if not isinstance(reading, EncodedImage):
             pipeline.add(reading)

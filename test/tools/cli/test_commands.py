@@ -13,7 +13,7 @@ from pfslam_ros.tools.cli import main
 from support import write_euroc
 
 # As on a machine that has no ROS.
-WITHOUT_ROS = "import sys; sys.modules['rclpy'] = None; from pfslam_ros.cli import main; sys.exit(main())"
+WITHOUT_ROS = "import sys; sys.modules['rclpy'] = None; from pfslam_ros.tools.cli import main; sys.exit(main())"
 
 
 def pfslam(*arguments):
@@ -37,6 +37,7 @@ def test_a_run_writes_all_its_files_without_ros(result):
     assert sorted(path.name for path in out.iterdir()) == [
         "config.yaml",
         "map.ply",
+        "odometry.csv",
         "report.html",
         "summary.json",
         "trajectory.tum",
@@ -124,7 +125,7 @@ def test_simulate_flies_over_a_photograph_and_never_overwrites(tmp_path, capsys)
 
 
 def test_a_plain_run_loads_nothing_for_objects_or_bags(euroc, tmp_path):
-    script = "import sys; from pfslam_ros.cli import main; main(); print(*sys.modules)"
+    script = "import sys; from pfslam_ros.tools.cli import main; main(); print(*sys.modules)"
     command = [sys.executable, "-c", script, "run", euroc, "--out", tmp_path, "--set", "frame_rate=2"]
     loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
     assert (tmp_path / "report.html").is_file() and "pfslam_ros.tools.pipeline" in loaded
@@ -132,5 +133,5 @@ def test_a_plain_run_loads_nothing_for_objects_or_bags(euroc, tmp_path):
 
 
 def test_help_loads_no_heavy_module():
-    script = "import sys; from pfslam_ros.cli import build_parser; build_parser(); print('numpy' in sys.modules)"
+    script = "import sys; from pfslam_ros.tools.cli import build_parser; build_parser(); print('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

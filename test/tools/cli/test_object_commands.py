@@ -21,7 +21,7 @@ from pfslam_ros.tools.training.preparation import prepare
 from support import ROOT
 
 ALL_TYPES = get_typestore(Stores.ROS2_JAZZY)
-WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from pfslam_ros.cli import main; sys.exit(main())"
+WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from pfslam_ros.tools.cli import main; sys.exit(main())"
 
 
 def run_without(modules, *arguments):

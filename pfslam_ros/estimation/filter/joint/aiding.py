@@ -12,8 +12,8 @@ from pfslam_ros.core.geometry.rotations import skew
 from pfslam_ros.estimation.filter.exposure import camera_pose
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.joint.projection import Projection
-from pfslam_ros.estimation.filter.joint.zero_velocity import RestDetector
-from pfslam_ros.estimation.filter.navigation import BAROMETER_ZERO, HEIGHT, VELOCITY
+from pfslam_ros.estimation.filter.joint.zero_velocity import ZeroVelocityUpdate
+from pfslam_ros.estimation.filter.navigation import BAROMETER_ZERO, HEIGHT
 
 Measurement = tuple[Array, Array]
 
@@ -24,15 +24,14 @@ _REFUSALS_TO_ZERO_AGAIN = 10  # an autopilot sets its height to zero when it is 
 # A rangefinder's errors are mostly the terrain's, and alike from one reading to the next.
 _RANGE_SIGMA, _RANGE_PERIOD_NS, _BEAM_WIDTH = 0.04, 400_000_000, 0.25
 _NEAREST_RANGE = 1.0  # metres; below it, where the sensor sits matters
-_REST_SIGMA, _UNSEEN_DRIFT = 0.01, 0.002  # m/s; and rad/s, for a hover that is too high to show in the image
 
 
 class Aiding:
-    """The barometer, the rangefinder and rest. The heaviest particle gates a reading for all."""
+    """The barometer, the rangefinder and zero velocity. The heaviest particle gates a reading for all."""
 
-    def __init__(self, T_imu_cam: Pose) -> None:
+    def __init__(self, T_imu_cam: Pose, landed_height: float) -> None:
         self._T_imu_cam = T_imu_cam
-        self.rest = RestDetector()
+        self.zero_velocity = ZeroVelocityUpdate(landed_height)
         self._refusals, self._ranged_ns = _REFUSALS_TO_ZERO_AGAIN, 0
 
     def apply(
@@ -41,8 +40,8 @@ class Aiding:
         """The particles after this frame's readings, and their log likelihoods."""
         nav = particles[0].state.nav
         sensors: list[Callable[[JointParticle], Measurement]] = []
-        if self.rest.update(stamp_ns, nav.metadata.imu_still, points, float(np.linalg.norm(nav.v_world))):
-            sensors.append(_rest)
+        if self.zero_velocity.applies(particles[0], stamp_ns, points):
+            sensors.append(self.zero_velocity.measurement)
         if nav.metadata.barometer[1]:
             if self._refusals >= _REFUSALS_TO_ZERO_AGAIN:
                 particles = [_with_new_zero(particle) for particle in particles]
@@ -64,11 +63,6 @@ class Aiding:
 def _passes(particle: JointParticle, measurement: Measurement) -> bool:
     (row,), (innovation,) = measurement
     return bool(row.any() and innovation**2 < _GATE * (1 + row @ particle.covariance @ row))
-
-
-def _rest(particle: JointParticle) -> Measurement:
-    sigma = max(_REST_SIGMA, _UNSEEN_DRIFT / particle.scene_inverse_depth * particle.trusted.any())
-    return np.eye(3, particle.state.size, VELOCITY.start) / sigma, -particle.state.nav.v_world / sigma
 
 
 def _barometer(particle: JointParticle) -> Measurement:

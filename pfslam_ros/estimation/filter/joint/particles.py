@@ -47,13 +47,15 @@ class JointParticles:
         most_particles: int,
         most_landmarks: int,
         patience_ns: int = 0,
+        landed_height: float = 0.0,
+        scale_known: bool = False,
     ) -> None:
         """A landmark keeps its place for `patience_ns` unseen: detectors, unlike tracks, miss a point now and then."""
         self._particles, self._stamp_ns, self._T_imu_cam = particles, stamp_ns, T_imu_cam
         self._most_particles, self._most_landmarks = most_particles, most_landmarks
         self._standstill = StillImage()
-        self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam)
-        self._patience_ns, self._settled_for_ns = patience_ns, 0
+        self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam, landed_height)
+        self._patience_ns, self._settled_for_ns = patience_ns, SETTLE_NS * scale_known
         self._refused_ids = np.zeros(0, np.uint32)
         self._kept_anchors = np.zeros(0, int)  # these stay without landmarks: they are objects' poses
 
@@ -130,7 +132,7 @@ class JointParticles:
             matches=matches,
             offered=int((~outliers[seen]).sum()),
             loop_matches=np.zeros(len(updates)),
-            at_rest=self._aiding.rest.at_rest,
+            at_rest=self._aiding.zero_velocity.at_rest,
             refused_ids=self._refused_ids,
         )
 

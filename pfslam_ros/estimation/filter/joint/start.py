@@ -123,5 +123,5 @@ def _particle(nav: NavState, scene_depth: float, earlier: Estimate | None, timin
     nav = at_new_image(replace(nav, rig=rig[RIG]), covariance, nav.metadata)
     if earlier:
         covariance[POSITION, POSITION] = earlier.covariance[POSITION, POSITION]
-        covariance[YAW, YAW] = earlier.covariance[YAW, YAW] + _TILT_SIGMA**2
+        covariance[YAW, YAW] = earlier.covariance[YAW, YAW] + _TILT_SIGMA**4  # two tilts make a turn
     return JointParticle.start(nav, covariance, scene_depth)

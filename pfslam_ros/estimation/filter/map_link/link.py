@@ -22,7 +22,7 @@ class MapLink:
         self._T_imu_cam, self._makes_keyframes = T_imu_cam, makes_keyframes
         self.map_to_odom = MapToOdom(in_saved_map)
         self._views: deque[View] = deque(maxlen=_MOST_WAITING_VIEWS)
-        self._chain, self._drift = KeyframeChain(), Drift()
+        self._chain, self.drift = KeyframeChain(), Drift()
         self._was_tracking = False
         self.run_ns = 0
 
@@ -40,7 +40,7 @@ class MapLink:
         """Take each frame, and return the keyframes that are due."""
         self.run_ns = self.run_ns or motion[0].start_ns
         if step and tracking:
-            self._drift.follow(step.estimate, self._was_tracking)
+            self.drift.follow(step.estimate, self._was_tracking)
         self._was_tracking = tracking
         if not self._makes_keyframes:
             return []
@@ -51,18 +51,20 @@ class MapLink:
         return self._chain.close()
 
     def in_map(self, estimate: Estimate) -> Estimate | None:
-        return self.map_to_odom.in_map(estimate, self._drift.variances)
+        return self.map_to_odom.in_map(estimate, self.drift.variances)
 
     def _as_keyframe(self, step: Step, tracking: bool) -> Keyframe:
         estimate = step.estimate
         view = next((view for view in reversed(self._views) if view.stamp_ns == estimate.nav.metadata.image_ns), None)
+        if view:  # after a step back of the clock, a later image may have the same stamp
+            self._views = deque((one for one in self._views if one is not view), _MOST_WAITING_VIEWS)
         return Keyframe(
             run_ns=self.run_ns,
             estimate=estimate,
             tracking=tracking,
             T_imu_cam=self._T_imu_cam,
             scene_distance=step.scene_distance,
-            drift=self._drift.variances,
+            drift=self.drift.variances,
             T_map_world=self.map_to_odom.T_map_world,
             points=key_points(step.still_points),
             view=view and replace(view, stamp_ns=estimate.stamp_ns),

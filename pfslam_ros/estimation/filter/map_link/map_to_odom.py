@@ -64,6 +64,14 @@ class MapToOdom:
         best = self._particles[0].correction
         return best.T_map_world if best else Pose.identity()
 
+    @property
+    def believed(self) -> MapCorrection | None:
+        """The best particle's blend of corrections."""
+        return self._particles[0].correction
+
+    def resume(self, believed: MapCorrection) -> None:
+        self._particles, self._newest_ns = [_Particle(1.0, believed)], believed.stamp_ns
+
     def offer(self, correction: MapCorrection) -> None:
         """Each particle splits into one that accepts the loop closure and one that rejects it."""
         if correction.stamp_ns < self._newest_ns:  # a mapper that has started again goes over old keyframes

@@ -1,0 +1,364 @@
+"""The navigator: tracked points and motion in; out, all that may be published, and the reason for all that may not.
+
+The filter node and `pfslam run` are thin adapters around it. docs/contract.md states what it promises.
+"""
+
+import traceback
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.errors import one_line
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.features.frame import FEATURE, FeatureFrame
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.known_objects import KnownObjects
+from pfslam_ros.estimation.filter.loop import Step
+from pfslam_ros.estimation.filter.stage import FilterStage
+from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.navigator.bridging import spans_across, stand_in
+from pfslam_ros.estimation.navigator.checkpoint import Backlog, Checkpoint
+from pfslam_ros.estimation.navigator.dead_reckoning import DeadReckoning
+from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
+from pfslam_ros.estimation.navigator.health import HealthMonitor
+from pfslam_ros.estimation.navigator.odometry import Odometry, OdomFrame
+from pfslam_ros.estimation.navigator.pairing import Pairing
+from pfslam_ros.estimation.navigator.timeline import Timeline
+
+Event = FrameResult | Odometry | StatusChange | RunBegins
+
+_OVERDUE_NS = 1_000_000_000  # longer than an image's interval and latency together
+_LONGEST_LAG_NS = 750_000_000  # further behind the IMU stage, frames are skipped
+_PAUSE_NS = 500_000_000  # of the stream after a change of frame, for the news of it to get there first
+_LONGEST_STALL_NS = 60_000_000_000
+_SAME_BASE = 1e-4  # metres and radians
+
+
+class Navigator:
+    """Inputs only queue events, which `events` hands over."""
+
+    def __init__(
+        self, settings: Settings, T_imu_cam: Pose, objects: KnownObjects | None = None, T_imu_base: Pose | None = None
+    ) -> None:
+        self._settings, self._T_imu_cam, self._objects = settings, corrected_extrinsics(T_imu_cam, settings), objects
+        self.T_imu_base = T_imu_base or Pose.identity()
+        self.pairing = Pairing(objects.awaits if objects else lambda _: False)
+        self.reset_count, self.mavros_held = 0, False
+        self.status = StatusChange(0, Health.STARTING, "", 0)
+        self._events: list[Event] = []
+        self._timeline = Timeline()
+        self._in_saved_map, self._fault = bool(settings.map), ""
+        self._last: Preintegrated | None = None  # the piece with which the filter's last step ended
+        self._live: Motion = ()  # the newest, until it has been carried forward to
+        self._now_ns = self._followed_ns = self._sent_ns = 0
+        self._begin_run("the filter has just begun")
+
+    def events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    # The state machine.
+
+    def _state_at(self, stamp_ns: int) -> tuple[Health, str]:
+        """The first line that holds gives the state and its reason."""
+        monitor, blind_ns = self._monitor, stamp_ns - self._monitor.seen_ns
+        if self._fault:
+            return Health.LOST if self._reckoning else Health.STARTING, self._fault
+        if self.filter.loop is None:
+            return Health.LOST if self._reckoning else Health.STARTING, self._stopped_because
+        if monitor.failure:
+            return Health.LOST, monitor.failure
+        if not monitor.started:
+            return Health.STARTING, "the filter is finding its scale"
+        if blind_ns > self._settings.max_coast_s * 1e9 or monitor.probation:
+            return Health.LOST, f"no landmark has matched for {self._settings.max_coast_s:g} s (max_coast_s)"
+        if not monitor.sees:
+            return Health.COASTING, "too few landmarks match (min_matches)"
+        if blind_ns > _OVERDUE_NS:
+            return Health.COASTING, "no image has been tracked for a second"
+        return Health.TRACKING, "the images agree with the IMU"
+
+    def _update_status(self, trace: str = "", announce: str = "") -> None:
+        """The only place where the status changes. `announce` is a reason to tell even if the state stays the same."""
+        health, reason = self._state_at(self._now_ns)
+        if health.has_pose and self._now_ns - self._followed_ns > _OVERDUE_NS:
+            health, reason = Health.LOST, "the filter has fallen behind the IMU, or lacks a part of its motion"
+        if announce or health is not self.status.health:
+            self.status = StatusChange(self._now_ns, health, announce or reason, self.reset_count, trace)
+            self._events.append(self.status)
+
+    def _gives_pose(self, health: Health) -> bool:
+        experiment = not self._settings.restart_when_lost and not self._fault and self.filter.loop is not None
+        return health.has_pose or (health is Health.LOST and experiment)
+
+    # Sensors.
+
+    def add_features(self, frame: FeatureFrame) -> None:
+        self.pairing.add_features(frame)
+        self.step_where_possible()
+
+    def add_motion(self, motion: Motion) -> None:
+        """A filter that is behind skips the frame at its end. The motion itself is never lost."""
+        if self._timeline.plays_again(motion):
+            self._timeline, self._last, self._live = Timeline(), None, ()
+            self._now_ns = self._followed_ns = self._sent_ns = 0
+            self.pairing.forget_motions()
+            self._change_frame()
+            self._begin_run("the recording plays again from its beginning")
+        lag_ns = self._live[0].start_ns - motion[-1].end_ns if self._live else 0
+        behind = _LONGEST_LAG_NS < lag_ns < _LONGEST_STALL_NS
+        self.pairing.add_motion(
+            self._timeline.add(motion), behind and not self.filter.map.has_view(motion[-1].metadata.image_ns)
+        )
+        self.step_where_possible()
+
+    def add_live_motion(self, motion: Motion) -> None:
+        """From the end of the IMU stage's last motion to its newest sample. Each gives at most one odometry."""
+        self._live = motion
+        self._send_odometry()
+
+    def step_where_possible(self) -> None:
+        for motion, points, passed_over in self.pairing.ready():
+            if self._last and motion[0].start_ns != self._last.end_ns:
+                self._bridge(self._last, motion[0].start_ns, passed_over)
+            self._timeline.note_step(motion[-1])
+            self.filter.remember(motion)
+            self._step(motion, points)
+        if self._live:
+            self._send_odometry()
+
+    # Commands.
+
+    def reset(self) -> None:
+        """Forget everything, and put the origin where the vehicle is next seen."""
+        self._change_frame()
+        self._begin_run("the reset service was called")
+
+    def allow_mavros(self) -> None:
+        held, self.mavros_held = self.mavros_held, False
+        self._update_status(announce="MAVROS has been allowed the new frame" if held else "")
+
+    def set_fault(self, fault: str) -> None:
+        """A fault of the sensors under which no pose can be right. Empty once it has gone."""
+        new, self._fault = bool(fault) and not self._fault, fault
+        self._update_status(announce=fault if new else "")
+
+    def set_base(self, T_imu_base: Pose) -> None:
+        """To an autopilot, another base is another frame."""
+        changed = np.abs(T_imu_base.matrix() - self.T_imu_base.matrix()).max() > _SAME_BASE
+        self.T_imu_base = T_imu_base
+        if changed and self._reckoning:
+            self._change_frame()
+            self._sent_ns = self._now_ns + _PAUSE_NS
+            self._update_status(announce="/tf_static has moved the base against the IMU after poses were given")
+
+    def expect_saved_map(self) -> None:
+        """For when only the mapper was given the map. The poses in `map` so far were in another frame."""
+        self._events += [RunBegins()] if self._last else []
+        self._in_saved_map = self.filter.map.map_to_odom.in_saved_map = True
+
+    def landmarks(self) -> Array:
+        """Those in view, as MAP_POINT rows in `map`."""
+        landmarks = self.filter.landmarks()
+        return landmarks if self._gives_pose(self._frame_health) else landmarks[:0]
+
+    # Outliving the process.
+
+    def checkpoint(self) -> Checkpoint:
+        loop, link = self.filter.loop, self.filter.map
+        sound = loop and self._monitor.started and loop.particles.scale_known and not self._monitor.failure
+        warm = loop if sound and self._settings.particle_kind == "joint" else None
+        stepped = self._last or self._timeline
+        return Checkpoint(
+            replace(self._timeline, end_ns=stepped.end_ns, clock_step_ns=stepped.clock_step_ns),
+            link.run_ns,
+            self._monitor.seen_ns,
+            self.reset_count,
+            self.restarts,
+            self.mavros_held,
+            self._in_saved_map,
+            self.T_imu_base,
+            self.filter.time_offset,
+            warm.estimate if warm else self._reckoning.peek() if self._reckoning else None,
+            self._scene_distance if warm else 0.0,
+            link.drift.variances,
+            link.map_to_odom.believed,
+        )
+
+    def resume(self, backlog: Backlog) -> None:
+        """Take over from a navigator that has died, if the live motion is of its flight. Call it before all else."""
+        saved, after_ns = backlog.checkpoint, backlog.first_live[0].start_ns
+        if backlog.is_its_flight:
+            self.reset_count, self.mavros_held = saved.reset_count, saved.mavros_held
+            if (seconds := backlog.hole_ns * 1e-9) > self._settings.max_respawn_s:
+                self._change_frame()
+                self._update_status(announce=f"no filter node has run for {seconds:.0f} s (max_respawn_s)")
+            else:
+                self._take_over(saved, backlog.live[0])
+                after_ns = saved.timeline.end_ns - saved.timeline.shift_ns
+        for frame in backlog.frames():
+            self.pairing.add_features(frame)
+        for motion in backlog.motions(after_ns):
+            self.add_motion(motion)
+
+    def _take_over(self, saved: Checkpoint, like: Preintegrated) -> None:
+        self._events.clear()  # of the run that began with this object
+        self._timeline, self.T_imu_base = replace(saved.timeline), saved.T_imu_base
+        self._in_saved_map |= saved.in_saved_map
+        end_ns = self._now_ns = self._followed_ns = saved.timeline.end_ns
+        self._last = replace(
+            like,
+            start_ns=end_ns - like.end_ns + like.start_ns,
+            end_ns=end_ns,
+            clock_step=saved.timeline.clock_step_ns * 1e-9,
+        )
+        self._begin_run("the filter node has started again, and goes on in the same frame", saved)
+
+    # One run of the filter.
+
+    def _change_frame(self) -> None:
+        """MAVROS cannot tell an autopilot of it, so it gets nothing more until someone allows that."""
+        self.reset_count, self.mavros_held = self.reset_count + 1, True
+
+    def _begin_run(self, reason: str, saved: Checkpoint | None = None) -> None:
+        settings = self._settings
+        self._reckoning: DeadReckoning | None = None  # from the first pose on
+        self.filter = FilterStage(
+            settings, self._T_imu_cam, self._objects, self._last is None, self._in_saved_map, self._earlier
+        )
+        self._monitor, self._odom = HealthMonitor(settings, 0), OdomFrame(settings.max_correction_m_s)
+        self._frame_health, self._stopped_because, self._scene_distance = Health.STARTING, reason, 0.0
+        self.restarts = self._attempts = 0
+        if saved:
+            self._restore(saved)
+        self._events.append(RunBegins(resumed=saved is not None))
+        self._update_status(announce=reason)
+
+    def _restore(self, saved: Checkpoint) -> None:
+        self.filter.restore(saved.run_ns, saved.time_offset, saved.drift, saved.correction)
+        self.restarts = saved.restarts
+        if saved.estimate is None:
+            return
+        self._reckoning = DeadReckoning(saved.estimate)
+        if saved.scene_distance:
+            self.filter.resume(saved.estimate, saved.scene_distance)
+            self._monitor.started, self._monitor.seen_ns = True, saved.seen_ns
+            self._scene_distance = saved.scene_distance
+        else:
+            self.restarts += 1
+
+    def _earlier(self) -> Estimate | None:
+        return self._reckoning.estimate if self._reckoning else None
+
+    def _give_up(self, reason: str, trace: str = "") -> None:
+        self.filter.loop, self._stopped_because = None, reason
+        self.restarts += self._reckoning is not None  # before the first pose, another try changes nothing for the user
+        self._attempts += 1
+        self._update_status(trace, announce=f"{reason}; it starts again" if self._reckoning or trace else "")
+
+    def _bridge(self, last: Preintegrated, end_ns: int, frames: list[FeatureFrame]) -> None:
+        """Across a hole in the motion. Only a filter that knows its scale can go on by the images alone."""
+        loop, reason = self.filter.loop, f"the IMU was silent for {(end_ns - last.end_ns) * 1e-9:.1f} s"
+        able = loop and self._monitor.started and loop.particles.scale_known and loop.particles.models_camera
+        if loop and not able:
+            self._give_up(reason)
+        elif loop:
+            self._now_ns = max(self._now_ns, end_ns)
+            self._followed_ns = min(self._followed_ns, self._now_ns - _OVERDUE_NS - 1)
+            self._update_status(announce=reason)
+        for span in spans_across(last.end_ns, end_ns, frames, self._timeline.image_to_cut_ns):
+            if estimate := self.filter.loop.estimate if self.filter.loop else self._earlier():
+                piece = stand_in(span, estimate.nav, last)
+                self._step((piece,), span.frame.points if span.frame else np.zeros(0, FEATURE), measured=False)
+
+    def _step(self, motion: Motion, points: Array, measured: bool = True) -> None:
+        last = self._last = motion[-1]
+        self._now_ns = max(self._now_ns, last.end_ns)
+        if self._reckoning:
+            self._reckoning.add_motion(motion)
+        if self.filter.timing_is_overruled(motion, self._frame_health.has_pose) and self.filter.loop:
+            self._give_up(f"the gyro shows a time offset of {self.filter.trusted_time_offset:+.3f} s")
+        step = None
+        try:
+            points = self.filter.take_in(motion, points)
+            step = self._advance(motion, points)
+            if step is None and measured and self.filter.start(points):
+                self._monitor = HealthMonitor(self._settings, last.end_ns, on_probation=self._attempts > 0)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            self._give_up(f"the filter's numbers have broken down: {one_line(error)}")
+        except Exception as error:  # the flight goes on, and the log gets what is needed to mend it
+            self._give_up(f"a programming error: {type(error).__name__}: {one_line(error)}", traceback.format_exc())
+        self._frame_health = self._state_at(last.end_ns)[0]
+        self._events.append(self._frame_result(step, motion, len(points)))
+        if measured and last.end_ns == self._now_ns:
+            self._followed_ns = last.end_ns
+        self._update_status()
+
+    def _advance(self, motion: Motion, points: Array) -> Step | None:
+        if self.filter.loop is None:
+            return None
+        step = self.filter.step(self.filter.loop, motion, points, self._monitor.started)
+        self._monitor.add(step, sum(piece.seconds for piece in motion))
+        self._scene_distance = step.scene_distance or self._scene_distance
+        if self._monitor.failure and self._settings.restart_when_lost:
+            self._give_up(self._monitor.failure)
+        elif self._state_at(step.estimate.stamp_ns)[0].has_pose:
+            if not self._reckoning:  # the first pose that is given is the origin
+                step = self.filter.move_origin(self.filter.loop, step)
+            self.filter.hand_over(step, motion, points)
+        return step
+
+    # Outputs.
+
+    def _frame_result(self, step: Step | None, motion: Motion, features: int) -> FrameResult:
+        loop, link, last = self.filter.loop, self.filter.map, motion[-1]
+        gives_pose = self._gives_pose(self._frame_health)
+        result = FrameResult(
+            last.end_ns,
+            self._frame_health,
+            features=features,
+            keyframes=link.follow(motion, step if loop else None, gives_pose),
+            clock_step_ns=last.clock_step_ns,
+            most_clock_step_ns=self._timeline.most_clock_step_ns,
+        )
+        if step is None or loop is None:
+            return result
+        counts = {name: getattr(step, name) for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest")}
+        result = replace(result, particles=len(loop.weights), **counts)
+        if not gives_pose:
+            return result
+        self._reckoning = self._reckoning or DeadReckoning(step.estimate)
+        self._reckoning.add_pose(step.estimate)
+        return replace(
+            result,
+            estimate=self.filter.accept(step),
+            odometry=step.estimate,
+            finished_landmarks=self.filter.in_map(step.finished_landmarks),
+            T_map_best=loop.particles.T_world_best,
+        )
+
+    def _send_odometry(self) -> None:
+        """Carry the estimate forward to the newest sample, if the motion up to there has no piece missing."""
+        live, loop = self._timeline.steady(self._live), self.filter.loop
+        motion, stamp_ns = self.pairing.waiting + live, live[-1].end_ns
+        start_ns = self._last.end_ns if self._last else motion[0].start_ns
+        unbroken = motion[0].start_ns == start_ns and all(one.end_ns == two.start_ns for one, two in pairwise(motion))
+        if unbroken:
+            self._live, self._now_ns, self._followed_ns = (), max(self._now_ns, stamp_ns), stamp_ns
+        elif live[-1].clock_step_ns == self._timeline.clock_step_ns and stamp_ns - self._now_ns < _LONGEST_STALL_NS:
+            self._now_ns = max(self._now_ns, stamp_ns)  # otherwise its stamp may be of another clock
+        self._update_status()
+        if not (unbroken and loop and self._gives_pose(self.status.health) and stamp_ns > self._sent_ns):
+            return
+        self._sent_ns, map_to_odom = stamp_ns, self.filter.map.map_to_odom
+        state = self._odom.follow(loop.estimate.predicted(motion), self.T_imu_base)
+        T_map_odom = map_to_odom.T_map_world @ Pose(np.eye(3), self._odom.p_world_odom) if map_to_odom.placed else None
+        step_ns = live[-1].clock_step_ns
+        self._events.append(
+            Odometry(stamp_ns + step_ns, state, self.status.health, self.reset_count, step_ns, T_map_odom)
+        )

@@ -1,0 +1,45 @@
+"""A filter node's checkpoint. It lies in memory where possible, which spares the card and ends with the power."""
+
+import tempfile
+import time
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from pfslam_ros.core.private_folder import private_folder
+from pfslam_ros.estimation.navigator.checkpoint import Checkpoint
+
+_OLDEST_SECONDS = 600.0
+
+
+class CheckpointFile:
+    def __init__(self, identity: str) -> None:
+        """Only a node with the same identity finds it again."""
+        folders = (private_folder(Path(parent)) for parent in ("/dev/shm", tempfile.gettempdir()))
+        folder = next(filter(None, folders), None)
+        self._path = folder and folder / f"{zlib.crc32(identity.encode(errors='replace')):08x}.checkpoint"
+        for file in folder.glob("*.checkpoint") if folder else ():
+            with suppress(OSError):
+                if time.time() - file.stat().st_mtime > _OLDEST_SECONDS:
+                    file.unlink()
+
+    def read(self) -> Checkpoint | None:
+        with suppress(OSError):
+            data = self._path.read_bytes() if self._path else b""
+            if data[:4] == _checksum(data[4:]):
+                return Checkpoint.from_bytes(data[4:])
+        return None
+
+    def write(self, checkpoint: Checkpoint) -> bool:
+        """Whether that worked. It is not synced: no flight outlives the machine's memory."""
+        with suppress(OSError):
+            if self._path:
+                data, partial = checkpoint.as_bytes(), self._path.with_suffix(".partial")
+                partial.write_bytes(_checksum(data) + data)
+                partial.replace(self._path)
+                return True
+        return False
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "little")

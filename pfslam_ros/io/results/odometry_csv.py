@@ -1,0 +1,30 @@
+"""odometry.csv: the stream that an autopilot gets, one message a line. docs/contract.md explains the columns."""
+
+import numpy as np
+
+from pfslam_ros.core.geometry.rotations import to_quaternion
+from pfslam_ros.estimation.navigator.odometry import Odometry
+
+ODOMETRY_FILE = "odometry.csv"
+HEADER = (
+    "t,x,y,z,qx,qy,qz,qw,vx,vy,vz,sigma_x,sigma_y,sigma_z,status,reset_count,"
+    "sigma_roll,sigma_pitch,sigma_yaw,sigma_vx,sigma_vy,sigma_vz,clock_step\n"
+)
+_LINE = "%d.%09d" + ",%.5f" * 3 + ",%.7f" * 4 + ",%.4f" * 3 + ",%.5f" * 3 + ",%s,%d" + ",%.6f" * 7 + "\n"
+
+
+def odometry_line(odometry: Odometry) -> str:
+    state = odometry.state
+    variances = np.concatenate([state.pose_covariance.diagonal(), state.twist_covariance.diagonal()[:3]])
+    sigmas = np.sqrt(np.abs(variances)).tolist()
+    return _LINE % (
+        *divmod(odometry.stamp_ns, 10**9),
+        *state.T_world_base.p.tolist(),
+        *to_quaternion(state.T_world_base.R).tolist(),
+        *state.velocity_base.tolist(),
+        *sigmas[:3],
+        odometry.health.value,
+        odometry.reset_count,
+        *sigmas[3:],
+        odometry.clock_step_ns * 1e-9,
+    )
