@@ -1,0 +1,36 @@
+"""PX4 over uXRCE-DDS: its IMU in, and odometry out to it. It also takes the arguments of slam.launch.py."""
+
+from pathlib import Path
+
+from launch import Action, LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, OpaqueFunction, SetLaunchConfiguration
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+from launch_ros.actions import SetRemap
+
+from pfslam_ros.io.config import given_values
+from pfslam_ros.io.recordings.topics import SENSOR_COMBINED
+
+ODOMETRY_TOPIC = "/fmu/in/vehicle_visual_odometry"
+
+
+def choose_topics(context: LaunchContext) -> list[Action]:
+    """The IMU node waits for PX4's IMU, or it would take that of a camera which started first."""
+    given = context.launch_configurations
+    namespace = given["px4_namespace"].strip("/")
+    actions = [SetRemap(ODOMETRY_TOPIC, f"/{namespace}{ODOMETRY_TOPIC}")] if namespace else []
+    configured = given_values(given.get("preset") or "default", given.get("config"))
+    if not (given.get("imu_topic") or configured.get("imu_topic")):
+        imu_topic = f"/{namespace}/fmu/out/sensor_combined" if namespace else SENSOR_COMBINED
+        actions.append(SetLaunchConfiguration("imu_topic", imu_topic))
+    return actions
+
+
+def generate_launch_description() -> LaunchDescription:
+    slam = PythonLaunchDescriptionSource(str(Path(__file__).with_name("slam.launch.py")))
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument("px4_namespace", default_value="", description="What stands before /fmu, if any."),
+            OpaqueFunction(function=choose_topics),
+            IncludeLaunchDescription(slam, launch_arguments={"px4": "true"}.items()),
+        ]
+    )
