@@ -66,7 +66,9 @@ class FaultyNodes:
             self.inertial = None
             return
         self.inertial = stage = self.inertial or self._new_inertial()
-        for motion in stage.add_image(reading.stamp_ns, reading.points) if is_frame else stage.add_sample(reading):
+        for motion in (
+            stage.add_image(reading.stamp_ns, reading.points) if is_frame else stage.add_sample(reading, self._now_ns)
+        ):
             self._send("add_motion", motion)
         if not is_frame and (live := stage.live_motion()):
             self._send("add_live_motion", live)

@@ -1,6 +1,7 @@
 """The IMU node: IMU, gimbal and height in; out, the motion between tracked images, and since the last of them."""
 
 import math
+import time
 from typing import Any
 
 from nav_msgs.msg import Odometry
@@ -83,7 +84,7 @@ class ImuNode(PfslamNode):
     def _on_imu(self, message: Imu | Odometry) -> None:
         self._aid_reader.imu_frame = body_frame_of(message)
         sample = motion_sample(message)
-        self._send(self._stage.add_sample(sample))
+        self._send(self._stage.add_sample(sample, time.monotonic_ns()))
         if motion := self._stage.live_motion():
             self._live_motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
 

@@ -111,7 +111,7 @@ def _feed(pipeline: Pipeline, recording: Recording, start: float, progress: bool
     with tqdm(total=recording.images.count, unit="frame", disable=not progress, delay=0.5, mininterval=0.5) as bar:
         for arrival_ns, reading in pipeline.tracking_ahead(recording.arrivals(start)):
             first_ns = first_ns or arrival_ns
-            pipeline.add(reading)
+            pipeline.add(reading, arrival_ns)
             if not isinstance(reading, Sample):
                 bar.update()
                 spoilt = abs(_found_offset(pipeline) - pipeline.settings.time_offset) > _SPOILING_OFFSET

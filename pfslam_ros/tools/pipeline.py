@@ -93,7 +93,7 @@ class Pipeline:
     def log(self) -> FlightLog:
         return self.recorder.log
 
-    def add(self, reading: Sample | EncodedImage | TrackedImage | FeatureFrame) -> None:
+    def add(self, reading: Sample | EncodedImage | TrackedImage | FeatureFrame, arrival_ns: int = 0) -> None:
         if isinstance(reading, EncodedImage):
             self.add_tracked(self.track(reading))
         elif isinstance(reading, TrackedImage):
@@ -101,7 +101,7 @@ class Pipeline:
         elif isinstance(reading, FeatureFrame):
             self.add_features(reading)
         else:
-            self.add_imu(reading)
+            self.add_imu(reading, arrival_ns)
 
     def tracking_ahead(self, arrivals: Iterator[Arrival]) -> Iterator[tuple[int, Sample | TrackedImage]]:
         """Tracking needs nothing from the filter. Each runs a tenth faster when it has the CPU's caches for a while."""
@@ -109,9 +109,9 @@ class Pipeline:
         while batch := list(islice(tracked, _READINGS_AHEAD)):
             yield from batch
 
-    def add_imu(self, sample: Sample) -> None:
+    def add_imu(self, sample: Sample, arrival_ns: int = 0) -> None:
         with self._timing("imu_s"):
-            motions = self.inertial.add_sample(sample)
+            motions = self.inertial.add_sample(sample, arrival_ns)
             live = self.inertial.live_motion()
         if motions or live:
             self._navigate(motions, live)

@@ -38,9 +38,9 @@ class InertialStage:
         self._used = {"gimbal_samples": 0, "height_samples": 0, "range_samples": 0, "images_without_gimbal": 0}
         self._forget()
 
-    def add_sample(self, sample: Sample) -> list[Motion]:
+    def add_sample(self, sample: Sample, arrival_ns: int = 0) -> list[Motion]:
         """Return the motions that this sample completes."""
-        return self._add_all(self.steady_clock.add_sample(sample))
+        return self._add_all(self.steady_clock.add_sample(sample, arrival_ns))
 
     def add_image(self, stamp_ns: int, points: Array) -> list[Motion]:
         """Its motion is returned here, or by `add_sample` once the other sensors have passed that time."""

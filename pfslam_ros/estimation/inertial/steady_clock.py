@@ -2,6 +2,7 @@
 
 NTP steps a computer's clock, and MAVROS steps its IMU's stamps to the autopilot's. Time does not pass in such a step.
 A step forward looks like a hole in the data, so the images decide: across a step their tracks go on as before.
+Where they cannot tell, the samples' arrival times do.
 """
 
 from collections import deque
@@ -83,6 +84,7 @@ class SteadyClock:
         self._imu, self._camera = _Stamps(), _Stamps()
         self._held: list[Sample | Image] = []
         self._recent_samples: deque[MotionSample] = deque(maxlen=1000)
+        self._arrivals_ns: deque[int] = deque(maxlen=1000)  # of those samples and the held ones
         self._recent_points: deque[Array] = deque(maxlen=2)
         self._first_ns = self._lag_ns = 0
         self._untaken_ns = 0  # of the IMU's steps, what the images have not made yet
@@ -91,11 +93,13 @@ class SteadyClock:
         """What the IMU's clock was ahead of steady time then."""
         return self._imu.shift_ns - sum(one.size_ns for one in self.steps if one.of_imu and one.steady_ns >= steady_ns)
 
-    def add_sample(self, sample: Sample) -> list[Sample | Image]:
+    def add_sample(self, sample: Sample, arrival_ns: int = 0) -> list[Sample | Image]:
+        """The arrival is on any clock that does not step with the sensors', or zero."""
         if isinstance(sample, HeightSample | RangeSample):  # they count from their arrival
             return [sample]
         if isinstance(sample, GimbalSample):
             return [] if self._held else [self._shifted(sample)]
+        self._arrivals_ns.append(arrival_ns)
         interval_ns, imu = sample.stamp_ns - self._imu.last_ns, self._imu
         if not self._held and (not imu.intervals or -_LEAST_STEP_BACK_NS < interval_ns <= LEAP_NS):
             return [self._pass_sample(sample)]
@@ -143,7 +147,8 @@ class SteadyClock:
         if jump_ns < 0 and abs(min(imu.held) - self._first_ns) < _SAME_BEGINNING_NS:
             return self._begin_again()
         shared = [k for k, excess in enumerate(camera.excesses()) if abs(excess - jump_ns) < abs(jump_ns) / 2]
-        if shared and self._tracks_go_on(shared[0], jump_ns):
+        goes_on = self._tracks_go_on(shared[0], jump_ns) if shared else None
+        if goes_on or (goes_on is None and (shared or overdue) and self._arrived_at_once(jump_ns)):
             return self._release(imu_step_ns=jump_ns)
         if jump_ns < 0:
             return self._begin_again() if shared or overdue else []
@@ -154,18 +159,29 @@ class SteadyClock:
             return self._release(imu_step_ns=jump_ns if len(camera.held) >= _WITNESSES - 1 else 0)
         return []
 
-    def _tracks_go_on(self, across: int, jump_ns: int) -> bool:
-        """Whether the held image with that number follows on the one before it as if no more time had passed."""
+    def _tracks_go_on(self, across: int, jump_ns: int) -> bool | None:
+        """Whether the held image with that number follows on the one before it as if no more time had passed.
+
+        None where the images cannot tell.
+        """
         held = [one.points for one in self._held if isinstance(one, Image)]
         *earlier, now = [*self._recent_points, *held[: across + 1]][-3:]
-        if len(earlier) < 2:
-            return False
-        usual, flow = _flow(*earlier), _flow(earlier[1], now)
-        if not np.isfinite([usual, flow]).all():
-            return False
-        if usual < _STILL_FLOW:  # nothing tells the two apart, and a short hole is bridged at no cost
-            return flow < 2 * _STILL_FLOW and not 0 < jump_ns <= LONGEST_WAIT_NS
+        usual, flow = (_flow(*earlier), _flow(earlier[1], now)) if len(earlier) == 2 else (np.inf, np.inf)
+        if not np.isfinite(usual):
+            return None
+        if usual < _STILL_FLOW and flow < 2 * _STILL_FLOW:  # then a long hole is as well taken for a step
+            return None if 0 < jump_ns <= LONGEST_WAIT_NS else True
         return flow < usual * (1 + abs(jump_ns) / self._camera.period_ns / 2)
+
+    def _arrived_at_once(self, jump_ns: int) -> bool:
+        """Whether the samples came far sooner after the jump than the pace of those before it would have had them."""
+        held, arrivals_ns = len(self._imu.held), list(self._arrivals_ns)
+        before = arrivals_ns[:-held]
+        if len(before) < 2 * _WITNESSES:
+            return False
+        pace = (before[-1] - before[0]) / (len(before) - 1) / self._imu.period_ns
+        expected_ns = pace * held * self._imu.period_ns
+        return 0 <= arrivals_ns[-1] - before[-1] < expected_ns + pace * jump_ns / 2
 
     def _release(self, imu_step_ns: int = 0, camera_step_ns: int = 0) -> list[Sample | Image]:
         imu, camera, held = self._imu, self._camera, self._held

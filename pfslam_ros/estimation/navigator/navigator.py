@@ -26,7 +26,7 @@ from pfslam_ros.estimation.navigator.checkpoint import Backlog, Checkpoint
 from pfslam_ros.estimation.navigator.dead_reckoning import DeadReckoning
 from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.health import HealthMonitor
-from pfslam_ros.estimation.navigator.odometry import Odometry, OdomFrame
+from pfslam_ros.estimation.navigator.odometry import Odometry, OdomFrame, with_unknown_scale
 from pfslam_ros.estimation.navigator.pairing import Pairing
 from pfslam_ros.estimation.navigator.timeline import Timeline
 
@@ -356,7 +356,8 @@ class Navigator:
         if not (unbroken and loop and self._gives_pose(self.status.health) and stamp_ns > self._sent_ns):
             return
         self._sent_ns, map_to_odom = stamp_ns, self.filter.map.map_to_odom
-        state = self._odom.follow(loop.estimate.predicted(motion), self.T_imu_base)
+        estimate = loop.estimate if loop.particles.scale_known else with_unknown_scale(loop.estimate)
+        state = self._odom.follow(estimate.predicted(motion), self.T_imu_base)
         T_map_odom = map_to_odom.T_map_world @ Pose(np.eye(3), self._odom.p_world_odom) if map_to_odom.placed else None
         step_ns = live[-1].clock_step_ns
         self._events.append(

@@ -12,6 +12,7 @@ from pfslam_ros.estimation.filter.navigation import GYRO_BIAS, NAV_SIZE, POSITIO
 from pfslam_ros.estimation.navigator.events import Health
 
 _LONGEST_SMOOTHED_NS = 500_000_000  # across a longer silence, the stream resumes with the estimate as it is
+_UNKNOWN_SCALE_INFLATION, _UNKNOWN_SCALE_SIGMA = 1.5, 0.35  # on the sigmas; and as a share of the speed
 _GYRO_READING_SIGMA = 0.02  # rad/s, of one sample under vibration
 
 
@@ -56,6 +57,15 @@ def base_state(estimate: Estimate, T_imu_base: Pose) -> BaseState:
     return BaseState(
         T_world_base, covariance[:6, :6], velocity, R_base_imu @ nav.angular_velocity_imu, covariance[6:, 6:]
     )
+
+
+def with_unknown_scale(estimate: Estimate) -> Estimate:
+    """Until the scale is known, the filter is linearised far from the truth, and is surer than it should be."""
+    factors = np.ones(NAV_SIZE)
+    factors[ROTATION] = factors[VELOCITY] = _UNKNOWN_SCALE_INFLATION
+    covariance, v_world = estimate.covariance * np.outer(factors, factors), estimate.nav.v_world
+    covariance[VELOCITY, VELOCITY] += _UNKNOWN_SCALE_SIGMA**2 * np.outer(v_world, v_world)
+    return replace(estimate, covariance=covariance)
 
 
 class OdomFrame:
