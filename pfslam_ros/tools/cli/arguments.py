@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
     bench.add_argument(
         "suite",
-        choices=["papers", "covariance", "particles", "objects", "speed", "long"],
+        choices=["papers", "covariance", "particles", "objects", "speed", "long", "closed-loop"],
         metavar="SUITE",
         help="%(choices)s",
     )

@@ -82,6 +82,10 @@ def bench(arguments: Namespace) -> None:
         return print(speed.run(arguments.out, arguments.only))
     if arguments.suite == "long":
         return print(long_flights.run(arguments.out, arguments.minutes, arguments.only))
+    if arguments.suite == "closed-loop":
+        from pfslam_ros.tools.bench import closed_loop
+
+        return print(closed_loop.run(arguments.out, arguments.seeds or 20, arguments.jobs, arguments.scheduler))
     if arguments.suite in robustness.SUITES:
         results = runner.run_all(
             robustness.SUITES[arguments.suite],
