@@ -31,13 +31,14 @@ class Fault:
 
 
 class FaultyNodes:
-    """It takes a recording whose images have been tracked. `sent` pairs each odometry with the true time of sending."""
+    """It takes a recording whose images have been tracked. `sent` pairs each odometry with the true time of its stamp."""
 
     def __init__(self, recording, faults, **settings):
         self._recording, self._faults, self._settings = recording, faults, Settings(**settings)
         self.inertial, self.navigator = self._new_inertial(), self._new_navigator()
         self._history, self._queue, self._backlog = deque(maxlen=800), [], None
         self.sent, self.changes, self._resets, self._saved = [], [], 0, None
+        self._measured_ns = {}
         self.first_ns = next(recording.arrivals())[0]
         for self._now_ns, reading in recording.arrivals():
             self._add(reading)
@@ -71,6 +72,7 @@ class FaultyNodes:
         ):
             self._send("add_motion", motion)
         if not is_frame and (live := stage.live_motion()):
+            self._measured_ns[live[-1].end_ns + live[-1].clock_step_ns] = self._now_ns
             self._send("add_live_motion", live)
 
     def _send(self, method, message):
@@ -106,7 +108,7 @@ class FaultyNodes:
             self._saved = self.navigator.checkpoint()
             if self.inertial:
                 self.inertial.clock.offset = self.navigator.filter.time_offset
-        self.sent += [(self._now_ns, one) for one in events if isinstance(one, Odometry)]
+        self.sent += [(self._measured_ns[one.stamp_ns], one) for one in events if isinstance(one, Odometry)]
         self.changes += [one for one in events if isinstance(one, StatusChange)]
 
     def _respawn(self, method, message):
@@ -120,7 +122,7 @@ class FaultyNodes:
             self.navigator.resume(self._backlog)
 
     def stream(self, reset_count=0):
-        """As `excesses` takes it. The times are the true ones at which it was sent, so a stale pose is a wrong one."""
+        """At the true times of its stamps, so a stale pose is a wrong one."""
         rows = [(ns, one.state) for ns, one in self.sent if one.reset_count == reset_count]
         return Stream(
             np.array([ns for ns, _ in rows]),

@@ -73,6 +73,7 @@ class FilterNode(PfslamNode):
         self._faults: dict[str, str] = {}
         self._malformed, self._reset_is_due = 0, False
         self._last_result, self._last_result_at = FrameResult(0, Health.STARTING), -float("inf")
+        self._change = StatusChange(0, Health.STARTING, "no frame has come yet", 0)
         self._input_problem = self._imu_frame = ""
         self._uses_saved_map = bool(self._settings.map)
         identity = os.environ.get("ROS_DOMAIN_ID"), self.get_namespace(), self.get_name(), self._settings, self._frames
@@ -96,7 +97,7 @@ class FilterNode(PfslamNode):
 
     def status(self) -> Status:
         navigator, result = self._navigator, self._last_result
-        status = navigator.status if navigator else StatusChange(0, Health.STARTING, "no frame has come yet", 0)
+        status = self._change
         held = bool(navigator and navigator.mavros_held and self._mavros)
         counters: dict[str, object] = {
             "health": status.health.value,
@@ -122,8 +123,7 @@ class FilterNode(PfslamNode):
         if self._input_problem:
             return ERROR, self._input_problem, counters
         if time.monotonic() - self._last_result_at > _SILENT_SECONDS:
-            waiting = "waiting for features and motion"
-            return WARN, waiting, counters | {"health": "waiting", "reason": waiting}
+            return WARN, "waiting for features and motion", counters | {"health": "waiting"}
         if held:
             return ERROR, f"{status.health.value}; {_HELD}", counters
         if result.odometry and not result.estimate:
@@ -320,8 +320,6 @@ class FilterNode(PfslamNode):
                 self._publish_change(event)
             if self._recorder:
                 self._recorder.add(event)
-        if any(isinstance(event, StatusChange) for event in events):
-            self.publish_status()
 
     def _publish_frame(self, result: FrameResult, navigator: Navigator) -> None:
         if result.estimate:
@@ -344,6 +342,8 @@ class FilterNode(PfslamNode):
             self.log_status(OK if change.health is Health.STARTING and not change.reset_count else level, str(change))
         entries = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
         self._status.publish(DiagnosticStatus(level=level, name="pfslam", message=change.reason, values=entries))
+        self._change = change
+        self.publish_status()
 
     def _send_keyframes(self, keyframes: list[Keyframe]) -> None:
         for keyframe in keyframes:

@@ -69,6 +69,7 @@ def events_of(recording, at=lambda seconds, navigator: None, **settings):
         [Fault("kill filter", 8, 4), Fault("kill imu", 9, 4)],
         *[[Fault(kind, 15, seconds)] for kind in STEPS for seconds in (-3, 3)],
         *[[Fault("step", 15, seconds)] for seconds in (-0.06, 0.3, -1e6, 1e6)],
+        [Fault("step camera", 15, -0.3)],
         [Fault("blind", 14, 3), Fault("step", 15, 3)],
         [Fault("step", 7, -3), Fault("kill imu", 10, 3), Fault("kill filter", 16, 3)],
     ],
@@ -90,7 +91,11 @@ def random_faults(seed):
     for at in np.sort(rng.uniform(5.5, 19, rng.integers(2, 5))).tolist():
         kind = str(rng.choice([*LASTING, *STEPS, "reset"]))
         size = rng.choice([-1, 1]) * rng.uniform(1.5, 3.2) if kind in STEPS else rng.uniform(0.2, 6)
-        faults.append(Fault(kind, at, float(size)))
+        # The contract leaves out a step that nothing can measure.
+        imu_is_heard = not any(one.kind in ("no imu", "no sensors", "kill imu") and at < one.end + 1 for one in faults)
+        clocks_are_one = not any(one.kind in STEPS[1:] for one in faults)
+        if (imu_is_heard or kind not in STEPS) and (clocks_are_one or kind != "kill imu"):
+            faults.append(Fault(kind, at, float(size)))
     return faults
 
 

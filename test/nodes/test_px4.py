@@ -10,7 +10,6 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from px4_support import IMU_TOPIC, KIND, px4_fields, write_px4_bag
 from scipy.spatial.transform import Rotation
 
 from pfslam_ros.core.geometry.pose import Pose
@@ -19,6 +18,7 @@ from pfslam_ros.io.recordings.messages import camera_info_fields
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg
+from px4_support import IMU_TOPIC, KIND, px4_fields, write_px4_bag
 from support import SHORT_FLIGHT
 
 ODOMETRY_TOPIC = "/fmu/in/vehicle_visual_odometry"

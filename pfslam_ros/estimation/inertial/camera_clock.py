@@ -7,6 +7,7 @@ from statistics import fmean, median
 
 LARGEST_OFFSET = 0.4  # seconds
 _OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
+_FROM_THE_FUTURE_NS = 1_200_000_000  # an image may be seconds late, but not early
 _INTERVALS = 40
 _FEWEST_INTERVALS = 3
 _LEAST_STEP = 0.3  # of the images' interval: a change of offset must not turn time back
@@ -25,7 +26,7 @@ class CameraClock:
     def on_imu_clock(self, stamp_ns: int, newest_imu_ns: int) -> int | None:
         """None while the first images, which lie far from the IMU's time, are watched to see if they keep step."""
         if not self._settled and newest_imu_ns:
-            self._settled = abs(stamp_ns - newest_imu_ns) < _OTHER_CLOCK_NS
+            self._settled = -_OTHER_CLOCK_NS < stamp_ns - newest_imu_ns < _FROM_THE_FUTURE_NS
             self._apart = [*self._apart[-_WATCHED:], (stamp_ns, newest_imu_ns)]
             gaps = [imu_ns - image_ns for image_ns, imu_ns in self._apart]
             in_step = len(gaps) > _WATCHED and 2 * (max(gaps) - min(gaps)) < stamp_ns - self._apart[0][0]

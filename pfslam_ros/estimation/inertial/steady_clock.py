@@ -23,6 +23,7 @@ _LEAST_STEP_BACK_NS = 30_000_000
 _LARGE_NS = 500_000_000  # more than an image's latency changes by
 _LONGEST_HOLD_NS, _MOST_HELD_IMAGES = 600_000_000, 30
 _WITNESSES = 3  # stamps after a jump that show it to be no stray
+_QUEUED_IMAGES = 6  # the most that the feature node may be behind
 _FEWEST_TRACKS = 12
 _STILL_FLOW = 0.002  # radians from one image to the next
 
@@ -110,10 +111,8 @@ class SteadyClock:
         return self._decide()
 
     def add_image(self, image: Image) -> list[Sample | Image]:
-        interval_ns = image.stamp_ns - self._camera.last_ns
-        ahead = interval_ns > _LARGE_NS and self._extra_lag_ns(image.stamp_ns) < -_LARGE_NS
-        suspect = self._camera.intervals and (interval_ns < 0 or ahead) and not self._takes_step(image.stamp_ns)
-        if not self._held and not suspect:
+        irregular = self._is_irregular(image.stamp_ns) and not self._takes_step(image.stamp_ns)
+        if not self._held and not (irregular and self._is_out_of_step(image.stamp_ns)):
             return [self._pass_image(image)]
         self._camera.held.append(image.stamp_ns)
         self._held.append(image)
@@ -123,21 +122,33 @@ class SteadyClock:
         imu, camera = self._imu, self._camera
         waited_ns = len(imu.held) * imu.period_ns
         overdue = waited_ns > max(_LONGEST_HOLD_NS, _WITNESSES * camera.period_ns)
-        if len(camera.held) > _MOST_HELD_IMAGES and len(imu.held) < _WITNESSES:  # the IMU is silent
-            return self._release()
         if len(imu.held) < _WITNESSES:
-            return []
+            return self._release() if len(camera.held) > _MOST_HELD_IMAGES else []  # the IMU is silent
         if (jump_ns := imu.jump_ns()) > LEAP_NS or jump_ns < -_LEAST_STEP_BACK_NS:
             return self._decide_on_imu(jump_ns, overdue)
-        jump_ns = camera.jump_ns()
-        if abs(jump_ns) <= camera.period_ns:
+        if not camera.held or not self._is_out_of_step(camera.newest_ns):
             return self._release()
-        if len(camera.held) < _WITNESSES:
-            return self._release() if overdue else []
-        by_arrival_ns = -self._extra_lag_ns(camera.newest_ns)
-        if jump_ns < 0 or by_arrival_ns > _LARGE_NS:
-            return self._release(camera_step_ns=jump_ns if abs(jump_ns - by_arrival_ns) < _LARGE_NS else by_arrival_ns)
-        return self._release()
+        return self._release(camera_step_ns=self._camera_step_ns()) if len(camera.held) >= _WITNESSES or overdue else []
+
+    def _is_irregular(self, image_ns: int) -> bool:
+        camera = self._camera
+        return bool(camera.intervals) and not 0 <= image_ns - camera.last_ns <= max(_LARGE_NS, 3 * camera.period_ns)
+
+    def _is_out_of_step(self, image_ns: int) -> bool:
+        """Whether no latency can explain that stamp."""
+        latest_ns = max(2 * _LARGE_NS, _QUEUED_IMAGES * self._camera.period_ns)
+        went_back = image_ns < self._camera.last_ns or self._camera.jump_ns() < -self._camera.period_ns
+        return went_back or not -_LARGE_NS < self._extra_lag_ns(image_ns) < latest_ns
+
+    def _camera_step_ns(self) -> int:
+        """What the held images have made, apart from the IMU. Their stamps tell it exactly, unless some are missing."""
+        camera = self._camera
+        if len(camera.held) < _WITNESSES - 1 or len(self._imu.held) < _WITNESSES or self._takes_step(camera.newest_ns):
+            return 0
+        if not self._is_out_of_step(camera.newest_ns):
+            return 0
+        by_stamps_ns, by_arrival_ns = camera.jump_ns(), -self._extra_lag_ns(camera.newest_ns)
+        return by_stamps_ns if abs(by_stamps_ns - by_arrival_ns) < _LARGE_NS / 2 else by_arrival_ns
 
     def _decide_on_imu(self, jump_ns: int, overdue: bool) -> list[Sample | Image]:
         imu, camera = self._imu, self._camera
@@ -152,11 +163,12 @@ class SteadyClock:
             return self._release(imu_step_ns=jump_ns)
         if jump_ns < 0:
             return self._begin_again() if shared or overdue else []
-        images_kept_coming = self._extra_lag_ns(camera.newest_ns) < jump_ns / 2
-        if shared or images_kept_coming:  # a hole
-            return self._release()
+        in_step = not self._is_out_of_step(camera.newest_ns)
+        if in_step and (shared or self._extra_lag_ns(camera.newest_ns) < jump_ns / 2):
+            return self._release()  # a hole
         if overdue:
-            return self._release(imu_step_ns=jump_ns if len(camera.held) >= _WITNESSES - 1 else 0)
+            alone = len(camera.held) >= _WITNESSES - 1 and not self._arrivals_ns[-1]  # with arrival times, they decide
+            return self._release(imu_step_ns=jump_ns) if alone else self._release(camera_step_ns=self._camera_step_ns())
         return []
 
     def _tracks_go_on(self, across: int, jump_ns: int) -> bool | None:
@@ -190,7 +202,7 @@ class SteadyClock:
         passed: list[Sample | Image] = []
         for one in held:
             if isinstance(one, Image):
-                if camera_step_ns and not 0 < one.stamp_ns - camera.last_ns < min(_LARGE_NS, abs(camera_step_ns)):
+                if camera_step_ns and self._is_irregular(one.stamp_ns):
                     self._step(camera, camera_step_ns)
                     camera_step_ns = 0
                 passed.append(self._pass_image(one))

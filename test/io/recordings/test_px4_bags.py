@@ -6,7 +6,6 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from px4_support import DEFINITION, IMU_TOPIC, KIND, write_px4_bag
 
 import pfslam_ros
 from pfslam_ros.core.errors import PfslamError
@@ -15,6 +14,7 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings import topics
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.tools.cli import main
+from px4_support import DEFINITION, IMU_TOPIC, KIND, write_px4_bag
 
 INVALID = {"accelerometer_timestamp_relative": 2**31 - 1}
 LAYOUTS = {"1.14 on": DEFINITION, "1.13": DEFINITION.replace("uint8 gyro_clipping\n", "")}
