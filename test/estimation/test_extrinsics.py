@@ -5,8 +5,11 @@ import pytest
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.monitoring.extrinsics import extrinsics_findings
+from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.tools.sim.scenarios import downward_extrinsics
+from support import fly, health_sequence
 
 EXTRINSIC = downward_extrinsics(0.0)
 
@@ -30,3 +33,9 @@ def test_fast_low_turns_raise_no_alarm(speed_over_height, tilting):
 def test_a_wrong_mounting_is_found_about_any_axis(degrees, axis):
     wrong = EXTRINSIC @ Pose(exp(np.radians(degrees) * np.eye(3)[axis]), np.zeros(3))
     assert [one.kind for one in extrinsics_findings(*turning(0.1, 0.01), wrong, has_gimbal=False)] == ["extrinsic"]
+
+
+def test_a_real_camera_that_is_swung_by_hand_near_the_scene_raises_no_alarm(shared):
+    recording = open_recording(shared / "real/euroc-mh01", Settings())
+    pipeline = fly(recording, lambda seconds, reading: reading if seconds < 15 else None)
+    assert not pipeline.warnings() and health_sequence(pipeline)[-1] == "tracking"

@@ -13,6 +13,7 @@ _FEWEST_ROWS = 30
 _LEAST_TURN = 0.003  # radians RMS; less than this along an axis says nothing of it
 _LEAST_GAIN = 0.45  # the share of the gyro's turning that the images must show
 _CLOSE_FIT = 0.85
+_CLEARLY_BETTER = 0.7  # the share of the given rotation's misfit that another may leave
 _LARGEST_REFINED_ERROR = np.radians(20)
 _DEGREES_RATIO = 12.0
 
@@ -24,9 +25,9 @@ def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: b
     if not has_gimbal and _in_degrees(seen, felt):
         return [GYRO_IN_DEGREES]
     R_given, R_best = np.eye(3) if has_gimbal else T_imu_cam.R, best_rotation(felt, seen)
-    given_fit, best_fit = _fit(seen, felt, R_given), _fit(seen, felt, R_best)
-    far = _differ_beyond_flight(seen, felt, R_given, R_best)
-    if _least_gain(seen, felt, R_given) > _LEAST_GAIN and not (far and best_fit > max(_CLOSE_FIT, given_fit + 0.05)):
+    best_fit = _fit(seen, felt, R_best)
+    far = best_fit > _CLOSE_FIT and _differ_beyond_flight(seen, felt, R_given, R_best)
+    if _least_gain(seen, felt, R_given) > _LEAST_GAIN and not far:
         return []
     if has_gimbal:
         return [Finding("gimbal", "The camera does not turn as the gimbal's angles say.", "Check gimbal_topic.", True)]
@@ -66,12 +67,16 @@ def missing_extrinsics(seen: Array, felt: Array) -> list[Finding]:
 
 
 def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Array) -> bool:
-    """A fast turn swings the ground's flow, which looks like a tilted camera. But flight does not rotate the image
-    about its centre, so a tilt counts only if it explains that rotation better too.
+    """Near the scene, a camera that is swung moves the image as much by its travel as by its turn, and in step with
+    it. Some other rotation then always fits a little better, so it must explain much of the misfit. Travel hardly
+    rotates the image about its centre, so a tilt counts only if it explains that rotation too.
     """
     error_cam = log(R_best.T @ R_given)
-    given_miss, best_miss = (np.linalg.norm(seen[:, 2] - felt @ R[:, 2]) for R in (R_given, R_best))
-    return bool((np.linalg.norm(error_cam) if best_miss < given_miss else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
+    given_miss, best_miss = (np.linalg.norm(seen - felt @ R, axis=0) for R in (R_given, R_best))
+    if np.linalg.norm(best_miss) > _CLEARLY_BETTER * np.linalg.norm(given_miss):
+        return False
+    tilted = best_miss[2] < given_miss[2]
+    return bool((np.linalg.norm(error_cam) if tilted else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
 
 
 def _is_telling(felt: Array) -> bool:
