@@ -39,7 +39,13 @@ setup(
         "tqdm",
         "trimesh",
     ],
-    extras_require={"test": ["pytest"], "dask": ["distributed"], "train": ["onnx", "torch>=2.5"]},
+    extras_require={
+        "test": ["pytest"],
+        "dask": ["distributed"],
+        "train": ["onnx", "torch>=2.5"],
+        "video": ["av"],
+        "logs": ["pymavlink", "pyulog"],
+    },
     zip_safe=False,
     entry_points={
         "console_scripts": [

@@ -9,7 +9,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from pfslam_ros.io.output_files import scratch_folder
-from pfslam_ros.tools.gazebo.bridge import IMAGE_TOPIC, IMU_TOPIC
+from pfslam_ros.tools.gazebo.bridge import CLOCK_THROTTLE, IMAGE_TOPIC, IMU_TOPIC
 from pfslam_ros.tools.gazebo.launching import LOOPBACK_ENVIRONMENT, prepare_run
 from pfslam_ros.tools.sim.choice import GROUND_OPTIONS, FlightChoice
 
@@ -34,6 +34,13 @@ def simulation(context: LaunchContext) -> list[ExecuteProcess]:
             additional_env=LOOPBACK_ENVIRONMENT,
             output="screen",
             on_exit=Shutdown(reason="the bridge ended"),
+        ),
+        Node(
+            package="topic_tools",
+            executable="throttle",
+            arguments=CLOCK_THROTTLE,
+            output="screen",
+            on_exit=Shutdown(reason="the clock's throttle ended"),
         ),
         ExecuteProcess(
             cmd=run.command,

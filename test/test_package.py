@@ -43,6 +43,11 @@ def test_only_the_nodes_import_ros():
         assert not ros or path.is_relative_to(ROOT / "pfslam_ros/nodes"), path
 
 
+def test_rviz_is_given_the_entries_that_it_would_otherwise_read_uninitialised():
+    window = yaml.safe_load((ROOT / "rviz/pfslam.rviz").read_text())["Window Geometry"]
+    assert window["Hide Left Dock"] is window["Hide Right Dock"] is False
+
+
 def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():
     displays = yaml.safe_load((ROOT / "rviz/pfslam.rviz").read_text())["Visualization Manager"]["Displays"]
     assert {d["Topic"]["Value"]: d["Class"].split("/")[1] for d in displays if "Topic" in d} == {

@@ -1,6 +1,6 @@
 """Images as drivers and files deliver them, and their conversion to 8-bit grey."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -15,13 +15,12 @@ COMPRESSED = "compressed"
 _ENCODINGS: dict[str, tuple[int, int, int | None]] = {
     "mono8": (1, 1, None),
     "8uc1": (1, 1, None),
-    "mono16": (1, 2, None),
-    "16uc1": (1, 2, None),
     "rgb8": (3, 1, cv2.COLOR_RGB2GRAY),
     "bgr8": (3, 1, cv2.COLOR_BGR2GRAY),
     "8uc3": (3, 1, cv2.COLOR_BGR2GRAY),
     "rgba8": (4, 1, cv2.COLOR_RGBA2GRAY),
     "bgra8": (4, 1, cv2.COLOR_BGRA2GRAY),
+    "8uc4": (4, 1, cv2.COLOR_BGRA2GRAY),
     "bayer_rggb8": (1, 1, cv2.COLOR_BayerBG2GRAY),
     "bayer_bggr8": (1, 1, cv2.COLOR_BayerRG2GRAY),
     "bayer_gbrg8": (1, 1, cv2.COLOR_BayerGR2GRAY),
@@ -31,6 +30,11 @@ _ENCODINGS: dict[str, tuple[int, int, int | None]] = {
     "yuv422_yuy2": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
     "yuyv": (2, 1, cv2.COLOR_YUV2GRAY_YUY2),
 }
+# Each of 16 bits a channel, and its like of 8.
+_SHALLOW = {name.replace("8", "16"): name for name in _ENCODINGS if "8" in name}
+_ENCODINGS |= {deep: (_ENCODINGS[name][0], 2, _ENCODINGS[name][2]) for deep, name in _SHALLOW.items()}
+# A plane of grey, then one of colour pairs: the rows of both for each of grey, and the order of the pairs.
+_PLANAR = {"nv12": (1.5, [0, 1]), "nv21": (1.5, [1, 0]), "nv24": (3.0, [0, 1])}
 _TO_BGR = {cv2.COLOR_BGR2GRAY: None} | {
     getattr(cv2, f"COLOR_{name.format('GRAY')}"): getattr(cv2, f"COLOR_{name.format('BGR')}")
     for name in (
@@ -50,7 +54,7 @@ class UnknownEncodingError(PfslamError):
 
 @dataclass(frozen=True)
 class EncodedImage:
-    """The fields of a sensor_msgs/Image, or the bytes of a JPEG or PNG file."""
+    """The fields of a sensor_msgs/Image, the bytes of a JPEG or PNG file, or a packet of video named by its codec."""
 
     stamp_ns: int
     data: Array  # uint8
@@ -68,6 +72,44 @@ class EncodedImage:
         image = self._decompressed(cv2.IMREAD_COLOR) if self.encoding == COMPRESSED else self._converted(True)
         return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
 
+    def deep_levels(self) -> "tuple[Array, str] | None":
+        """The rows of an image of 16 bits a channel, and the encoding that they have at 8. None for any other."""
+        if self.encoding == COMPRESSED:
+            is_deep_png = self.data[:4].tobytes() == b"\x89PNG" and self.data[24:25].tobytes() == b"\x10"
+            return (self._decompressed(cv2.IMREAD_ANYDEPTH), "mono8") if is_deep_png else None
+        if shallow := _SHALLOW.get(self.encoding.lower()):
+            rows = np.ascontiguousarray(self._rows(2 * _ENCODINGS[shallow][0]))
+            return rows.view(">u2" if self.is_bigendian else "<u2"), shallow
+        return None
+
+    def with_rows(self, rows: Array, encoding: str) -> "EncodedImage":
+        """With those rows of bytes in place of its own."""
+        height, step = rows.shape
+        return EncodedImage(self.stamp_ns, rows.ravel(), encoding, step // _ENCODINGS[encoding][0], height, step)
+
+    def _rows(self, pixel_bytes: int) -> Array:
+        _refuse_above_limit(self.width, self.height)
+        row_bytes = self.width * pixel_bytes
+        if not 0 < row_bytes <= self.step or not 0 < self.height * self.step <= len(self.data):
+            raise BadImageError(f"an image of {self.width}x{self.height} {self.encoding} has {len(self.data)} bytes")
+        return self.data[: self.height * self.step].reshape(self.height, self.step)[:, :row_bytes]
+
+    def _from_planes(self, in_colour: bool) -> Array:
+        """Drivers differ: some count the colour plane into `step`, and some into `height`."""
+        rows_for_each, order = _PLANAR[self.encoding.lower()]
+        plane = self
+        if len(self.data) == self.height * self.step:
+            step, height = int(self.step / rows_for_each), int(self.height / rows_for_each)
+            plane = replace(self, step=step) if step >= self.width else replace(self, height=height)
+        grey, colours = np.ascontiguousarray(plane._rows(1)), self.data[plane.height * plane.step :]
+        shrink = 2 if rows_for_each < 2 else 1
+        size = plane.width // shrink, plane.height // shrink, 2 * plane.step // shrink
+        rows = EncodedImage(0, colours, self.encoding, *size)._rows(2)
+        if not in_colour:
+            return grey
+        pairs = cv2.resize(rows.reshape(len(rows), -1, 2)[:, :, order], grey.shape[::-1])
+        return cv2.cvtColor(np.dstack([grey, pairs[:, :, ::-1]]), cv2.COLOR_YCrCb2BGR)
+
     def _decompressed(self, kind: int) -> Array:
         _refuse_above_limit(*_stated_size(self.data.tobytes()))
         try:
@@ -79,16 +121,14 @@ class EncodedImage:
         return image
 
     def _converted(self, in_colour: bool) -> Array:
+        if self.encoding.lower() in _PLANAR:
+            return self._from_planes(in_colour)
         if self.encoding.lower() not in _ENCODINGS:
             raise UnknownEncodingError(f"image encoding '{self.encoding}' is not supported")
         channels, depth, conversion = _ENCODINGS[self.encoding.lower()]
-        _refuse_above_limit(self.width, self.height)
-        row_bytes = self.width * channels * depth
-        if not 0 < row_bytes <= self.step or not 0 < self.height * self.step <= len(self.data):
-            raise BadImageError(f"an image of {self.width}x{self.height} {self.encoding} has {len(self.data)} bytes")
-        rows = self.data[: self.height * self.step].reshape(self.height, self.step)[:, :row_bytes]
+        rows = self._rows(channels * depth)
         if depth == 2:
-            return np.ascontiguousarray(rows[:, 0 if self.is_bigendian else 1 :: 2])
+            rows = rows[:, 0 if self.is_bigendian else 1 :: 2]
         if conversion is None:
             return np.ascontiguousarray(rows)
         pixels = rows.reshape(self.height, self.width, channels)

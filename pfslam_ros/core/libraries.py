@@ -1,4 +1,4 @@
-"""The libraries that only objects need. They load on first use, so the rest of the package runs without them."""
+"""The libraries that only some features need. They load on first use, so the rest of the package runs without them."""
 
 import importlib
 from typing import Any
@@ -9,6 +9,9 @@ _TRAINING = "training needs {}: pip install '.[train]', or give --no-network and
 _MISSING = {
     "trimesh": "meshes need {}: pip install trimesh",
     "onnxruntime": "segmentation needs {}: pip install onnxruntime",
+    "av": "video needs PyAV: pip install {}",
+    "pyulog": "a PX4 log needs {0}: pip install {0}",
+    "pymavlink.DFReader": "an ArduPilot log needs pymavlink: pip install pymavlink",
     "torch": _TRAINING,
     "onnx": _TRAINING,
 }

@@ -21,7 +21,7 @@ def given_values(preset: str, config_file: str | Path | None) -> dict[str, Any]:
     """What the preset and the file say. Their names are checked; their values may yet be overridden."""
     if preset not in PRESETS:
         raise PfslamError(f"unknown preset '{preset}'; the presets are: {', '.join(PRESETS)}")
-    values = PRESETS[preset] | (read_yaml(Path(config_file)) if config_file else {})
+    values = PRESETS[preset] | _in_any_case(read_yaml(Path(config_file)) if config_file else {})
     refuse_unknown_names(values)
     return values
 
@@ -33,6 +33,16 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
         name, equals, text = assignment.partition("=")
         if not equals:
             raise PfslamError(f"--set takes KEY=VALUE, not '{assignment}'")
+        name = name.strip().lower()
         is_text = name not in known or isinstance(known[name].default, str)
         values[name] = text if is_text else parse_yaml(text, f"--set {name}")
-    return values
+    return _in_any_case(values)
+
+
+def _in_any_case(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """Names and choices in lower case. Topics and paths stay as they are."""
+    known, values = describe_settings(), {str(name).lower(): value for name, value in given.items()}
+    if len(values) < len(given):
+        raise PfslamError("a setting is given twice, in letters of different case")
+    choices = {name for name, info in known.items() if info.allowed.startswith("one of ")}
+    return {name: one.lower() if name in choices and isinstance(one, str) else one for name, one in values.items()}

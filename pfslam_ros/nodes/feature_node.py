@@ -19,7 +19,7 @@ from pfslam_ros.estimation.monitoring.camera import intrinsics_findings
 from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch
 from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_calibration
 from pfslam_ros.io.pictures import read_mask
-from pfslam_ros.io.recordings.messages import camera_from_info, frame_of, stamp_of
+from pfslam_ros.io.recordings.messages import as_read_out, camera_from_info, frame_of, stamp_of
 from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 from pfslam_ros.nodes.base import ERROR, WARN, FaultPublisher, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds, map_messages
@@ -41,7 +41,9 @@ class FeatureNode(PfslamNode):
         if settings.detector != "patches":
             make_detector(settings.detector, settings.max_features)  # one that is missing is refused now, not in flight
         self._mask = read_mask(settings)
-        self._calibrated = given_calibration(settings).camera
+        self._from_file = given_calibration(settings).camera
+        self._info: CameraInfo | None = None
+        self._file_topic = ""  # for which `_from_file` was read
         load_kernels(self.get_logger().info)
         self._stage: FeatureStage | None = None
         self._fitted: tuple[Camera, tuple[int, ...]] | None = None  # what the stage was made for
@@ -56,40 +58,51 @@ class FeatureNode(PfslamNode):
         self._faults = FaultPublisher(self)
         self._views = self.create_publisher(PointCloud2, map_messages.VIEWS_TOPIC, clouds.QUEUE_DEPTH)
         self._debug_image = self.create_publisher(Image, "debug_image", 1)
-        self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image)
-        if self._calibrated is None:
-            self._infos = SensorInput(
-                self, CAMERA_INFO_ROLE, settings.camera_info_topic, 1, self._on_info, self._images
-            )
+        self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image, None, settings)
+        self._infos = SensorInput(
+            self, CAMERA_INFO_ROLE, settings.camera_info_topic, 1, self._on_info, self._images, settings
+        )
 
     def status(self) -> Status:
         if problem := self._images.problem():
             return WARN, problem, self._counts
         if self._error:
             return ERROR, self._error, self._counts
-        if self._calibrated is None:
+        if not (self._from_file or self._info):
             return ERROR, f"no camera intrinsics: {self._infos.problem()}; or give a calibration file", self._counts
         findings = [*self._camera_findings, *self._images.findings, *self._watch.standing(self._image_watch.findings())]
-        return judged(findings, f"tracking {self._images.topic}", self._counts)
+        return judged(
+            findings, f"tracking {self._images.topic}" + (self._images.note and f". {self._images.note}"), self._counts
+        )
 
     def _on_info(self, message: CameraInfo) -> None:
-        try:
-            self._calibrated = camera_from_info(message, self._infos.topic, self._size_is_right)
-        except PfslamError as error:
-            self._error = str(error)
-        if self._calibrated and self._early_image:
+        self._info = message
+        if self._early_image:
             image, self._early_image = self._early_image, None
-            self._track(self._calibrated, image)
+            self._track(image)
 
     def _on_image(self, message: Any) -> None:
         self._counts["images"] += 1
-        if self._calibrated:
-            self._track(self._calibrated, message)
+        if self._from_file or self._info:
+            self._track(message)
         else:
             self._counts["images_skipped"] += self._early_image is not None
             self._early_image = message
 
-    def _stage_for(self, calibrated: Camera, image: Array) -> FeatureStage:
+    def _calibrated(self, shape: tuple[int, ...]) -> Camera:
+        topic = self._images.topic
+        if self._from_file is None:
+            return camera_from_info(self._info, self._infos.topic, self._size_is_right, topic, shape)
+        if topic != self._file_topic:
+            found, assumed = given_calibration(self._settings, topic), given_calibration(self._settings)
+            # The other nodes do not know the topic, and take the first camera's extrinsics.
+            if found.T_imu_cam and assumed.T_imu_cam and (found.T_imu_cam.matrix() != assumed.T_imu_cam.matrix()).any():
+                raise PfslamError(f"{topic} is not the first camera of the calibration; set image_topic={topic}")
+            self._from_file, self._file_topic = found.camera or self._from_file, topic
+        return as_read_out(self._from_file, self._info, shape) if self._info else self._from_file
+
+    def _stage_for(self, image: Array) -> FeatureStage:
+        calibrated = self._calibrated(image.shape)
         if self._stage is None or self._fitted != (calibrated, image.shape):
             camera, note = fit_to_image(calibrated, image)
             # The filter may still know the tracks of an earlier stage, or of this node before it was started again.
@@ -99,12 +112,12 @@ class FeatureNode(PfslamNode):
             self._faults.update(self._camera_findings)
         return self._stage
 
-    def _track(self, calibrated: Camera, message: Any) -> None:
+    def _track(self, message: Any) -> None:
         if self._stage and not self._stage.wants(stamp_of(message)):
             return
         try:
             image = grey_image(message)
-            stage = self._stage_for(calibrated, image)
+            stage = self._stage_for(image)
             frame = stage.track(stamp_of(message), image)
         except PfslamError as error:
             self._counts["images_skipped"] += 1

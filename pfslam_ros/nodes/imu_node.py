@@ -2,6 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from nav_msgs.msg import Odometry
@@ -10,7 +13,8 @@ from std_msgs.msg import Float64
 
 from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.core.errors import PfslamError
-from pfslam_ros.core.samples import ImuNoise
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.samples import ImuNoise, ImuSample, MotionSample
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.stage import InertialStage
@@ -18,6 +22,7 @@ from pfslam_ros.estimation.monitoring.in_flight import Watch, inertial_findings
 from pfslam_ros.io.calibration.rigs import given_calibration, with_calibrated_offset
 from pfslam_ros.io.recordings import aids
 from pfslam_ros.io.recordings.messages import body_frame_of, frame_of, motion_sample
+from pfslam_ros.io.recordings.streams.imu import BURSTS, EvenStamps, ImuJoiner
 from pfslam_ros.io.recordings.topics import motion_role
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
@@ -39,6 +44,7 @@ class ImuNode(PfslamNode):
         self._calibration, self._tree = given_calibration(settings), Transforms()
         self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
         self._aid_reader = aids.AidReader(self._tree)
+        self._joiner, self._stamps = ImuJoiner(), EvenStamps()
         self._malformed, self._faults = 0, FaultPublisher(self)
         load_kernels(self.get_logger().info)
 
@@ -46,14 +52,16 @@ class ImuNode(PfslamNode):
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)
         self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(Float64, clouds.TIME_OFFSET_TOPIC, self._on_time_offset, 1)
-        self._samples = SensorInput(self, *motion_role(settings), _IMU_QUEUE, self._on_imu)
+        self._samples = SensorInput(
+            self, *motion_role(settings), _IMU_QUEUE, self._on_imu, None, settings, partial(self._on_imu, is_gyro=False)
+        )
         wanted = {role: getattr(settings, role.setting) for role in aids.ROLES}
-        inputs = {
-            role: SensorInput(self, role, name, _AID_QUEUE, self._on_aid)
+        self._aids = {
+            role: SensorInput(self, role, name, _AID_QUEUE, self._on_aid, None, settings)
             for role, name in wanted.items()
             if name != "none"
         }
-        self._named_aids = [one for role, one in inputs.items() if wanted[role]]
+        self._named_aids = [one for role, one in self._aids.items() if wanted[role]]
         self._static = Transforms()
         tf.listen_to_static(self, self._on_static)
         self._moving_tf = None if settings.gimbal_topic else tf.listen(self, self._on_aid)
@@ -74,21 +82,38 @@ class ImuNode(PfslamNode):
         }
         if problem := next(filter(None, (one.problem() for one in [self._samples, *self._named_aids])), ""):
             return WARN, problem, counters
-        T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(reader.imu_frame, reader.camera_frame)
+        T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(
+            reader.imu_frame, self._tree.optical_frame(reader.camera_frame)
+        )
         findings = self._watch.standing(
             inertial_findings(self._stage, T_imu_cam and corrected_extrinsics(T_imu_cam, self._settings))
         )
         self._faults.update(findings)
-        return judged([*findings, *self._samples.findings], f"integrating {self._samples.topic}", counters)
+        doing = f"integrating {self._samples.topic}" + (self._samples.note and f". {self._samples.note}")
+        return judged([*findings, *self._samples.findings, *self._input_findings()], doing, counters)
 
-    def _on_imu(self, message: Imu | Odometry) -> None:
-        self._aid_reader.imu_frame = body_frame_of(message)
+    def _input_findings(self) -> list[Finding]:
+        inputs = {role.name.lower(): one for role, one in self._aids.items()}
+        notes = [aids.dropped_note(name, inputs[name].topic, why) for name, why in self._aid_reader.problems().items()]
+        notes += [one.note for one in inputs.values() if one.note] + [BURSTS] * self._stamps.has_spread
+        return [Finding("input", " ".join(notes))] if notes else []
+
+    def _on_imu(self, message: Imu | Odometry, is_gyro: bool = True) -> None:
+        if is_gyro:
+            self._aid_reader.imu_frame = body_frame_of(message)
         sample = motion_sample(message)
-        self._send(self._stage.add_sample(sample, time.monotonic_ns()))
+        samples: Iterable[MotionSample] = [sample]
+        if isinstance(sample, ImuSample):
+            joined = self._joiner.add(sample, is_gyro) if self._samples.accel_topic else [sample]
+            samples = chain.from_iterable(map(self._stamps.add, joined))
+        for one in samples:
+            self._send(self._stage.add_sample(one, time.monotonic_ns()))
         if motion := self._stage.live_motion():
             self._live_motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
 
     def _on_aid(self, message: Any) -> None:
+        if hasattr(message, "max_range"):
+            self._aid_reader.range_topic = self._aids[aids.RANGE_ROLE].topic
         if sample := self._aid_reader.read(message, 0):
             self._send(self._stage.add_sample(sample))
 

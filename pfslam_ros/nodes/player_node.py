@@ -7,7 +7,7 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from pfslam_ros.core.errors import PfslamError
-from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.images import COMPRESSED, EncodedImage
 from pfslam_ros.core.samples import GimbalSample, HeightSample, RangeSample, Sample
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings.messages import BASE_FRAME, camera_info_fields
@@ -69,7 +69,7 @@ class PlayerNode(PfslamNode):
         self.every(_TICK_SECONDS, self._tick)
 
     def make_recording(self, settings: Settings) -> Recording:
-        location = self.option("bag", "", "A ROS 1 bag, a ROS 2 bag or a EuRoC folder.")
+        location = self.option("bag", "", "A ROS 1 bag, a ROS 2 bag or a folder.")
         if not location:
             raise PfslamError("parameter 'bag' must name the recording to play")
         return open_recording(location, settings)
@@ -107,6 +107,10 @@ class PlayerNode(PfslamNode):
             self._imu.publish(motion_message(reading, self._imu_frame))
             self._counts["imu_played"] += 1
             return
+        if (reading.encoding == COMPRESSED) != self._recording.compressed:  # a damaged one of the other kind
+            reading = EncodedImage(
+                reading.stamp_ns, reading.data[:0], COMPRESSED if self._recording.compressed else "mono8"
+            )
         message = image_message(reading, self._camera_frame)
         self._info.publish(CameraInfo(header=message.header, **camera_info_fields(self._recording.camera)))
         self._images.publish(message)

@@ -1,39 +1,32 @@
 """Subscribing to a sensor whose topic, type and reliability are known only once it publishes."""
 
+import importlib
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from geometry_msgs.msg import Vector3Stamped
-from nav_msgs.msg import Odometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import CameraInfo, CompressedImage, FluidPressure, Image, Imu, Range
-from std_msgs.msg import Float32, Float64
-from tf2_msgs.msg import TFMessage
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
-from pfslam_ros.io.recordings import aids, topics
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.calibration.files import named_topics
+from pfslam_ros.io.calibration.rigs import optional_topics
+from pfslam_ros.io.recordings import aids, selection, topics
 from pfslam_ros.io.recordings.messages import UNSTAMPED, stamp_of
 from pfslam_ros.io.recordings.sensor_combined import is_sensor_combined
+from pfslam_ros.io.recordings.streams.images import ImageStream
 from pfslam_ros.nodes.base import PfslamNode
 from pfslam_ros.nodes.messages import px4
+from pfslam_ros.nodes.messages.images import plain_images
 
-_CLASSES = {
-    topics.IMAGE: Image,
-    topics.COMPRESSED_IMAGE: CompressedImage,
-    topics.IMU: Imu,
-    topics.ODOMETRY: Odometry,
-    topics.CAMERA_INFO: CameraInfo,
-    topics.TF: TFMessage,
-    aids.GIMBAL_ANGLES: Vector3Stamped,
-    aids.FLOAT32: Float32,
-    aids.FLOAT64: Float64,
-    aids.PRESSURE: FluidPressure,
-    aids.RANGE: Range,
-}
 _LOOK_SECONDS = 0.05
 _SILENT_SECONDS = 2.0
+_SETTLE_SECONDS = 0.25  # a driver's topics are not all discovered at once
+_GLIMPSE_SECONDS, _GLIMPSED = 0.7, 1000
+_VIDEO_QUEUE = 100  # one lost packet spoils all frames up to the next key frame
 
 
 class SensorInput:
@@ -51,67 +44,179 @@ class SensorInput:
         depth: int,
         callback: Callable[[Any], None],
         beside: "SensorInput | None" = None,
+        settings: Settings | None = None,
+        on_accel: Callable[[Any], None] | None = None,
     ) -> None:
+        """`on_accel` gets the accelerometer's messages, if those have a topic of their own."""
         self._node, self._role, self._depth, self._callback, self._beside = node, role, depth, callback, beside
+        self._settings, self._on_accel = settings or Settings(), on_accel
+        self._calibrated = named_topics(self._settings.calibration)
         try:
             self._wanted = wanted and node.resolve_topic_name(wanted if wanted[0] in "/~" else f"/{wanted}")
         except RuntimeError:
             raise PfslamError(f"{role.setting} '{wanted}' is not a valid topic name") from None
-        self._subscription: Any = None
-        self._subscribed_as: tuple[str, type, bool] | None = None
-        self._not_found = f"looking for the {role.name} topic"
+        self._subscriptions: dict[tuple[str, str, bool], Any] = {}
+        self._glimpses: dict[str, deque[tuple[int, Any]]] = {}
+        self._offered: tuple[list[str], float] = [], 0.0  # and since when
+        self._not_found, self._unreadable = f"looking for the {role.name} topic", ""
         self._heard_at = -float("inf")
-        self.topic = ""
+        self._images = ImageStream()
+        self.topic = self.accel_topic = self.note = ""
         self.findings: list[Finding] = []
         node.every(_LOOK_SECONDS * (10 if role in aids.ROLES else 1), self._look)
 
     def problem(self) -> str:
         """Why nothing arrives; empty while something does."""
         if time.monotonic() - self._heard_at < _SILENT_SECONDS:
-            return ""
+            return self._unreadable
         return self._not_found or f"nothing arrives on {self.topic}"
 
     def _look(self) -> None:
-        if time.monotonic() - self._heard_at < _SILENT_SECONDS:
+        if time.monotonic() - self._heard_at < _SILENT_SECONDS or (self._beside and not self._beside.topic):
             return
         published = {
             topic: kinds[0]
             for topic, kinds in self._node.get_topic_names_and_types()
-            if kinds[0] in self._role.types and self._node.count_publishers(topic)
+            if kinds[0] in (*self._role.types, topics.CAMERA_INFO) and self._node.count_publishers(topic)
         }
-        if self._beside and not self._beside.topic:
-            return
         try:
-            # Once chosen, a topic is kept: another camera is no substitute for one that has fallen silent.
-            image_topic = self._beside.topic if self._beside else ""
-            wanted = self.topic or self._wanted
-            if self._role in aids.ROLES and not (wanted := wanted or aids.find_aid(self._role, "", published)):
-                return
-            topic = topics.choose_topic(self._role, wanted, published, image_topic)
-            kind = _CLASSES.get(published[topic]) or px4.message_class("SensorCombined")
+            names = self._candidates(published)
+            if len(names) > 1 and not self.topic:
+                self._subscribe({name: published[name] for name in names}, glimpsing=True)
+                choice = self._choice(published)
+            else:
+                choice = selection.Choice(names[0] if names else "", self.note, self.accel_topic)
+            if choice.topic:
+                self._take(choice, published)
+            elif not names:
+                self._invite()
+            self.note = choice.note
         except PfslamError as error:
             self._not_found = str(error)
-            return
-        offers = [info.qos_profile.reliability for info in self._node.get_publishers_info_by_topic(topic)]
-        self._not_found = ""
-        self._subscribe(topic, kind, all(offer == ReliabilityPolicy.RELIABLE for offer in offers))
+            if not self.topic and not self._glimpses:
+                self._invite()
 
-    def _subscribe(self, topic: str, kind: type, reliable: bool) -> None:
-        if self._subscribed_as == (topic, kind, reliable):
-            return
-        if self._subscription:
-            self._node.destroy_subscription(self._subscription)
-        reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-        qos = QoSProfile(depth=self._depth, reliability=reliability)
-        self._subscription = self._node.create_subscription(kind, topic, self._receive, qos)
-        self.topic, self._subscribed_as = topic, (topic, kind, reliable)
+    def _candidates(self, published: Mapping[str, str]) -> list[str]:
+        # Once chosen, a topic is kept: another camera is no substitute for one that has fallen silent.
+        wanted, role = self.topic or self._wanted, self._role
+        offered = sorted(topic for topic, kind in published.items() if kind in role.types)
+        if offered != self._offered[0]:
+            self._offered = offered, time.monotonic()
+        if role in aids.ROLES and not wanted:
+            if role is aids.RANGE_ROLE:
+                return offered
+            # MAVROS's is the autopilot's own estimate, which may rest on ours.
+            independent = {topic: published[topic] for topic in offered if "global_position/rel_alt" not in topic}
+            return list(filter(None, [aids.find_aid(role, "", independent)]))
+        names = topics.candidates(role, wanted, published, self._beside.topic if self._beside else "")
+        if not wanted and not self._beside and time.monotonic() - self._offered[1] < _SETTLE_SECONDS:
+            return []
+        if published[names[0]] == topics.IMU and not self.topic:
+            return names + [topic for topic in offered if published[topic] == topics.IMU and topic not in names]
+        if len(names) > 1 and role is not topics.IMAGE_ROLE:
+            raise topics.AmbiguousError(role, names)
+        return names
 
-    def _receive(self, message: Any) -> None:
+    def _choice(self, published: Mapping[str, str]) -> selection.Choice:
+        """None until they have been listened to for a while."""
+        glimpses = {topic: list(glimpse) for topic, glimpse in self._glimpses.items()}
+        spans_ns = [time.monotonic_ns() - glimpse[0][0] for glimpse in glimpses.values() if glimpse]
+        full = any(len(glimpse) == _GLIMPSED for glimpse in glimpses.values())
+        if not full and max(spans_ns, default=0) < _GLIMPSE_SECONDS * 1e9:
+            self._not_found = f"nothing arrives on {' or '.join(glimpses)}" if not spans_ns else self._not_found
+            return selection.Choice("")
+        if self._role is aids.RANGE_ROLE:
+            return selection.choose_rangefinder(glimpses)
+        if self._role is topics.IMAGE_ROLE:
+            return selection.choose_camera(
+                glimpses,
+                self._calibrated,
+                lambda topic, _: 0.0 if selection.has_intrinsics(topic, published, self._settings) else None,
+            )
+        wanted = next(iter(glimpses)) if self._wanted else ""
+        return selection.choose_imu(glimpses, wanted, self._calibrated, lambda _: False, self._settings.add_gravity)
+
+    def _take(self, choice: selection.Choice, published: Mapping[str, str]) -> None:
+        names = [name for name in (choice.topic, choice.accel_topic) if name in published]
+        heard = sorted(
+            ((ns, name, one) for name in names for ns, one in self._glimpses.get(name, ())), key=lambda x: x[0]
+        )
+        self._subscribe({name: published[name] for name in names})
+        self.topic, self.accel_topic, self._not_found = choice.topic, choice.accel_topic, ""
+        for _, name, message in heard if self._role is not topics.IMAGE_ROLE else ():
+            self._receive(name, message)
+
+    def _invite(self) -> None:
+        """ros1_bridge makes its publisher only once a subscriber exists. So a known vehicle's topics get one."""
+        kinds = {topic: kind for topic, kind in optional_topics(self._settings).items() if kind in self._role.types}
+        if self._settings.rig not in ("auto", "none") and self._wanted and self._role not in aids.ROLES:
+            is_compressed = self._wanted.endswith("/compressed")
+            kinds = {self._wanted: topics.COMPRESSED_IMAGE if is_compressed else self._role.types[0]}
+        self._subscribe({topic: kind for topic, kind in kinds.items() if not self._node.count_publishers(topic)})
+
+    def _subscribe(self, kinds: Mapping[str, str], glimpsing: bool = False) -> None:
+        """To those topics, and to no others."""
+        wanted = set()
+        for topic, kind in kinds.items():
+            offers = [info.qos_profile.reliability for info in self._node.get_publishers_info_by_topic(topic)]
+            wanted.add((topic, kind, all(offer == ReliabilityPolicy.RELIABLE for offer in offers)))
+        for key in self._subscriptions.keys() - wanted:
+            self._node.destroy_subscription(self._subscriptions.pop(key))
+        for topic, kind, reliable in wanted - self._subscriptions.keys():
+            reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+            is_video = kind in (topics.FFMPEG_PACKET, topics.COMPRESSED_VIDEO)
+            qos = QoSProfile(depth=_VIDEO_QUEUE if is_video else self._depth, reliability=reliability)
+            self._subscriptions[topic, kind, reliable] = self._node.create_subscription(
+                _class_of(kind), topic, partial(self._receive, topic), qos
+            )
+        self._glimpses = {topic: self._glimpses.get(topic, deque(maxlen=_GLIMPSED)) for topic in kinds if glimpsing}
+
+    def _receive(self, topic: str, message: Any) -> None:
+        if topic not in (self.topic, self.accel_topic):
+            glimpse = self._glimpses.get(topic)
+            if glimpse is not None and not (glimpse and self._role is topics.IMAGE_ROLE):  # one image is enough
+                glimpse.append((time.monotonic_ns(), message))
+            return
         self._heard_at = time.monotonic()
-        if hasattr(message, "header") and not stamp_of(message) and self._role is not topics.CAMERA_INFO_ROLE:
-            message.header.stamp = self._node.get_clock().now().to_msg()
-            self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
-        elif is_sensor_combined(message) and not message.timestamp:
+        self._stamp(message)
+        if topic == self.accel_topic and self._on_accel:
+            self._on_accel(message)
+        elif self._role is topics.IMAGE_ROLE:
+            for image in self._plain_images(message):
+                self._callback(image)
+        else:
+            self._callback(message)
+
+    def _plain_images(self, message: Any) -> list[Any]:
+        try:
+            return plain_images(message, self._images)
+        except PfslamError as error:
+            self._unreadable = str(error)
+            return []
+
+    def _stamp(self, message: Any) -> None:
+        if is_sensor_combined(message):
+            if message.timestamp:
+                return
             message.timestamp = self._node.get_clock().now().nanoseconds // 1000
-            self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
-        self._callback(message)
+        elif self._role is topics.CAMERA_INFO_ROLE or not _is_stamped(message) or stamp_of(message):
+            return
+        elif hasattr(message, "header"):
+            message.header.stamp = self._node.get_clock().now().to_msg()
+        else:
+            message.timestamp = self._node.get_clock().now().to_msg()
+        self.findings = [Finding("stamps", UNSTAMPED.format(self.topic))]
+
+
+def _is_stamped(message: Any) -> bool:
+    return hasattr(message, "header") or hasattr(message, "timestamp")
+
+
+def _class_of(kind: str) -> Any:
+    if kind == topics.SENSOR_COMBINED:
+        return px4.message_class("SensorCombined")
+    package, _, name = kind.split("/")
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), name)
+    except ImportError:
+        raise PfslamError(f"{name} needs {package}: apt install ros-$ROS_DISTRO-{package.replace('_', '-')}") from None

@@ -59,7 +59,9 @@ def test_a_gimbal_on_tf_a_height_and_a_range_are_found_in_a_bag(tmp_path):
         ours, theirs = (
             [getattr(one, name) for _, one in r.arrivals() if isinstance(one, kind)] for r in (recording, read)
         )
-        assert len(ours) == 50 and np.allclose(ours, theirs, atol=1e-5)
+        assert len(ours) == 50 and np.allclose(
+            ours[kind is not GimbalSample :], theirs, atol=1e-5
+        )  # once it has changed
     assert open_recording(tmp_path / "bag", Settings(height_topic="none", range_topic="none")).found == {
         "gimbal": "/tf"
     }

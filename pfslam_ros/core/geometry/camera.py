@@ -15,12 +15,16 @@ from pfslam_ros.core.geometry import lenses
 RADIAL_TANGENTIAL = "radial-tangential"
 EQUIDISTANT = "equidistant"
 _COEFFICIENT_COUNT = {RADIAL_TANGENTIAL: 8, EQUIDISTANT: 4}
+_ALL_OF_OPENCV = 14
 _SAME_SHAPE = 0.005
 
 
 @dataclass(frozen=True)
 class Camera:
-    """Distortion is in OpenCV's order: k1 k2 p1 p2 k3 k4 k5 k6, or k1 k2 k3 k4 when equidistant."""
+    """Distortion is in OpenCV's order: k1 k2 p1 p2 k3 k4 k5 k6, or k1 k2 k3 k4 when equidistant.
+
+    The thin prism's s1 s2 s3 s4 and the sensor's tilt about x and y follow the eight, if any of them is not zero.
+    """
 
     width: int
     height: int
@@ -42,6 +46,8 @@ class Camera:
         if min(self.width, self.height) <= 0 or max(self.width, self.height) > limits.IMAGE_SIDE:
             raise PfslamError(f"the calibration is for an image of {self.width}x{self.height}")
         count = _COEFFICIENT_COUNT[self.lens]
+        if self.lens == RADIAL_TANGENTIAL and any(self.distortion[count:]):
+            count = _ALL_OF_OPENCV
         if any(self.distortion[count:]):
             raise PfslamError(f"{self.lens} takes {count} distortion coefficients, not {len(self.distortion)}")
         object.__setattr__(self, "distortion", (*map(float, self.distortion), *[0.0] * count)[:count])
@@ -53,7 +59,11 @@ class Camera:
     @cached_property
     def numbers(self) -> Array:
         """As the kernels in `lenses` take it."""
-        return np.array([self.fx, self.fy, self.cx, self.cy, self.lens == EQUIDISTANT, *self.distortion], float)
+        tilt = _tilted_sensor(*self.distortion[-2:]).ravel() if len(self.distortion) == _ALL_OF_OPENCV else ()
+        return np.array([self.fx, self.fy, self.cx, self.cy, self.lens == EQUIDISTANT, *self.distortion, *tilt], float)
+
+    def cropped(self, left: float, top: float, width: int, height: int) -> Camera:
+        return replace(self, width=width, height=height, cx=self.cx - left, cy=self.cy - top)
 
     def resized(self, width: int, height: int) -> Camera:
         sx, sy = width / self.width, height / self.height
@@ -71,6 +81,12 @@ class Camera:
     def pixel_jacobian(self, rays: Array) -> Array:
         """Derivative (n, 2, 3) of `project` at rays of about unit length."""
         return lenses.pixel_jacobians(self.numbers, np.asarray(rays, float))
+
+
+def _tilted_sensor(about_x: float, about_y: float) -> Array:
+    """The homography from the ideal image to a tilted sensor, as OpenCV's calib3d defines it."""
+    (cos_x, cos_y), (sin_x, sin_y) = np.cos([about_x, about_y]), np.sin([about_x, about_y])
+    return np.array([[cos_x, 0, 0], [-sin_x * sin_y, cos_y, 0], [sin_y, -cos_y * sin_x, cos_y * cos_x]])
 
 
 def fit_to_image(camera: Camera, image: Array) -> tuple[Camera, str]:

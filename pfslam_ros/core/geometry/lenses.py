@@ -6,6 +6,7 @@ from pfslam_ros.core.arrays import Array, Floats1, Floats2
 from pfslam_ros.core.compiled import inlined, kernel
 
 _STEP = 1e-6
+_WITH_TILT = 28  # numbers: all 14 coefficients, and then the tilted sensor's homography
 
 
 @kernel
@@ -77,4 +78,9 @@ def _bend(camera: Array, x: float, y: float) -> tuple[float, float]:
         return x * radial, y * radial
     p1, p2, k3, k4, k5, k6 = camera[7], camera[8], camera[9], camera[10], camera[11], camera[12]
     radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-    return x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
+    u, v = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
+    if len(camera) < _WITH_TILT:
+        return u, v
+    u, v = u + r2 * (camera[13] + r2 * camera[14]), v + r2 * (camera[15] + r2 * camera[16])
+    depth = camera[25] * u + camera[26] * v + camera[27]
+    return camera[19] * u / depth, (camera[22] * u + camera[23] * v) / depth

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +16,15 @@ from pfslam_ros.core.geometry.camera import EQUIDISTANT, RADIAL_TANGENTIAL, Came
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
-from pfslam_ros.io.calibration.formats import read_calibration_entries
+from pfslam_ros.io.calibration.formats import numbers_of, read_calibration_entries
+from pfslam_ros.io.calibration.other_lenses import fitted_camera
+from pfslam_ros.io.calibration.topic_names import base_topic, is_rectified
 
+CALIBRATION_ENDINGS = ".yaml", ".yml", ".ini", ".xml", ".json"
 _LENS_NAMES = {
-    **dict.fromkeys(["", "none", "plumb_bob", "rational_polynomial", "radtan", "radial_tangential"], RADIAL_TANGENTIAL),
-    **dict.fromkeys(["equi", "fisheye"], EQUIDISTANT),
+    **dict.fromkeys(["", "none", "plumbbob", "rationalpolynomial", "radtan", "radialtangential"], RADIAL_TANGENTIAL),
+    **dict.fromkeys(["pinhole", "opencv", "brownconrady"], RADIAL_TANGENTIAL),
+    **dict.fromkeys(["equi", "fisheye", "opencvfisheye", "kannalabrandt", "kannalabrandt4", "kb4"], EQUIDISTANT),
 }
 
 
@@ -43,88 +49,118 @@ class Calibration:
 
 def make_camera(size: Sequence[Any] | None, intrinsics: Sequence[Any], lens: str, distortion: Sequence[Any]) -> Camera:
     (width, height), (fx, fy, cx, cy) = (int(float(side)) for side in size or (1, 1)), map(float, intrinsics)
-    lens = _LENS_NAMES.get(lens.lower(), lens.lower())
+    lens = _LENS_NAMES.get(re.sub(r"[-_ ]", "", lens.lower()), lens.lower())
     return Camera(width, height, fx, fy, cx, cy, lens, tuple(map(float, distortion)), size is not None)
 
 
-def load_calibration(location: str | Path) -> Calibration:
-    """From one file, a EuRoC folder, or a folder of YAML files. An empty name gives an empty calibration."""
+def load_calibration(location: str | Path, image_topic: str = "") -> Calibration:
+    """From one file, a EuRoC folder, or a folder of files. An empty name gives an empty calibration.
+
+    The topic picks one of several cameras, and tells whether the images are rectified.
+    """
     if not str(location):
         return Calibration()
-    path = Path(location).expanduser()
-    files = [path]
-    if path.is_dir():
-        patterns = ("cam0/sensor.yaml", "imu0/sensor.yaml", "mav0/cam0/sensor.yaml", "mav0/imu0/sensor.yaml")
-        files = [file for pattern in patterns for file in path.glob(pattern)] or sorted(
-            file for ending in ("y*ml", "ini", "xml") for file in path.glob(f"*.{ending}")
-        )
-    calibration = read_calibration_files(files)
+    calibration = read_calibration_files(_files_of(location), image_topic)
     if not (calibration.camera or calibration.T_imu_cam or calibration.imu_noise):
-        raise PfslamError(f"{path} holds no calibration in a format of ROS, Kalibr, EuRoC, OpenCV or ORB-SLAM3")
+        raise PfslamError(
+            f"{location} holds no calibration in a format of ROS, Kalibr, EuRoC, OpenCV, ORB-SLAM3, VINS or Basalt"
+        )
     return calibration
 
 
-def read_calibration_files(files: Sequence[Path]) -> Calibration:
-    calibration, T_body_cam, T_body_imu = Calibration(), None, Pose.identity()
-    camera_file = ""
-    for file in files:
-        try:
+def named_topics(location: str | Path) -> list[str]:
+    """The topics of the sensors that a calibration is for, in its order."""
+    topics = []
+    for file in _files_of(location) if str(location) else ():
+        with _naming(file):
             content = read_calibration_entries(file)
-            camera_part, imu_part = content.get("cam0", content), content.get("imu0", content)
-            found = Calibration(
-                _camera(camera_part), _kalibr_extrinsics(camera_part), _imu_noise(imu_part), _time_shift(camera_part)
-            )
-            if "T_BS" in content and (found.camera or content.get("sensor_type") == "camera"):
-                T_body_cam, camera_file = _pose(content["T_BS"], "T_BS"), str(file)
-            elif "T_BS" in content:
-                T_body_imu = _pose(content["T_BS"], "T_BS")
-        except KeyError as error:
-            raise PfslamError(f"calibration {file} has no entry {error}") from None
-        except (PfslamError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-            raise PfslamError(f"calibration {file}: {one_line(error)}") from None
+            parts = [content, *(part for part in content.values() if isinstance(part, dict))]
+            topics += [str(part["rostopic"]) for part in parts if part.get("rostopic")]
+    return topics
+
+
+def read_calibration_files(files: Sequence[Path], image_topic: str = "") -> Calibration:
+    calibration, T_body_cam, T_body_imu = Calibration(), None, Pose.identity()
+    camera_file, contents = "", {}
+    for file in files:
+        with _naming(file):
+            contents[file] = read_calibration_entries(file)
+    # A chain says which camera is meant, so it goes before the files of single ones.
+    for file, content in sorted(contents.items(), key=lambda item: "cam0" not in item[1]):
+        with _naming(file):
+            camera_part, imu_part = _camera_part(content, image_topic), content.get("imu0", content)
+            camera = _camera(camera_part, is_rectified(image_topic))
+            found = Calibration(camera, _extrinsics(camera_part), _imu_noise(imu_part), _time_shift(camera_part))
+            if "t_bs" in content and (found.camera or str(content.get("sensor_type")).lower() == "camera"):
+                T_body_cam, camera_file = _pose(content["t_bs"], "T_BS"), str(file)
+            elif "t_bs" in content:
+                T_body_imu = _pose(content["t_bs"], "T_BS")
         calibration = calibration.over(found.named(str(file)))
     return calibration.over(
         Calibration(T_imu_cam=T_body_imu.inverse() @ T_body_cam if T_body_cam else None).named(camera_file)
     )
 
 
-def _numbers(entry: Any, name: str, count: int | None = None) -> list[float]:
-    values = np.array(entry["data"] if isinstance(entry, dict) else entry, float).ravel().tolist()
-    if count is not None and len(values) != count:
-        raise PfslamError(f"{name} should have {count} numbers, not {len(values)}")
-    return values
+def _files_of(location: str | Path) -> list[Path]:
+    path = Path(location).expanduser()
+    if not path.is_dir():
+        return [path]
+    patterns = ("cam0/sensor.yaml", "imu0/sensor.yaml", "mav0/cam0/sensor.yaml", "mav0/imu0/sensor.yaml")
+    return [file for pattern in patterns for file in path.glob(pattern)] or sorted(
+        file for file in path.glob("*") if file.suffix.lower() in CALIBRATION_ENDINGS
+    )
 
 
-def _camera(content: dict[str, Any]) -> Camera | None:
-    size: list[float] | None
-    if "xi" in content or "model_type" in content:
-        raise PfslamError(
-            f"camera model '{content.get('model_type', 'omnidirectional')}' is not supported in this format"
-        )
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise PfslamError(f"calibration {file} has no entry {error}") from None
+    except (PfslamError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise PfslamError(f"calibration {file}: {one_line(error)}") from None
+
+
+def _camera_part(content: dict[str, Any], image_topic: str) -> dict[str, Any]:
+    """Of a chain, the camera that names that topic, or else one beside it. Where none names any, the first."""
+    cameras = [content[name] for name in sorted(content) if re.fullmatch(r"cam\d+", name)]
+    named = [camera for camera in cameras if camera.get("rostopic")]
+    if len(cameras) < 2 or not named or not image_topic:
+        return cameras[0] if cameras else content
+    for key in (base_topic, lambda topic: base_topic(topic).rpartition("/")[0]):
+        if len(same := [one for one in named if key(str(one["rostopic"])) == key(image_topic)]) == 1:
+            return same[0]
+    listed = " and ".join(str(camera["rostopic"]) for camera in named)
+    raise PfslamError(f"its cameras are for {listed}; put {image_topic} as the topic of the right one")
+
+
+def _camera(content: dict[str, Any], rectified: bool) -> Camera | None:
+    lens = str(content.get("distortion_model") or "").lower()
+    distortion = content.get("distortion_coefficients")
+    size = numbers_of(content["resolution"], "resolution", 2) if "resolution" in content else None
     if "intrinsics" in content:
-        if content.get("camera_model", "pinhole") != "pinhole":
-            raise PfslamError(f"camera model '{content['camera_model']}' is not supported; use pinhole")
-        size, intrinsics = (
-            _numbers(content["resolution"], "resolution", 2),
-            _numbers(content["intrinsics"], "intrinsics", 4),
-        )
+        model = str(content.get("camera_model", "pinhole")).lower()
+        intrinsics = numbers_of(content["intrinsics"], "intrinsics", 4 if model == "pinhole" else None)
+        if model != "pinhole":
+            return fitted_camera(model, content["resolution"], intrinsics, numbers_of(distortion or [], "distortion"))
     elif "camera_matrix" in content:
-        k = _numbers(content["camera_matrix"], "camera_matrix", 9)
-        size = _numbers([content["image_width"], content["image_height"]], "size") if "image_width" in content else None
+        k = numbers_of(content["camera_matrix"], "camera_matrix", 9)
+        k = k if any(k[2:6:3]) else np.reshape(k, (3, 3)).T.ravel().tolist()  # MATLAB writes it transposed
         intrinsics = [k[0], k[4], k[2], k[5]]
+        if rectified and "projection_matrix" in content:
+            p = numbers_of(content["projection_matrix"], "projection_matrix", 12)
+            return make_camera(size, [p[0], p[5], p[2], p[6]] if p[0] else intrinsics, "", ())
     else:
         return None
-    lens = content.get("distortion_model") or ""
-    distortion = content.get("distortion_coeffs", content.get("distortion_coefficients"))
     if distortion is None and lens not in ("", "none"):
         raise KeyError("distortion_coefficients")
-    return make_camera(size, intrinsics, lens, _numbers(distortion or [], "distortion"))
+    return make_camera(size, intrinsics, lens, numbers_of(distortion or [], "distortion"))
 
 
-def _kalibr_extrinsics(content: dict[str, Any]) -> Pose | None:
-    if "T_cam_imu" in content:
-        return _pose(content["T_cam_imu"], "T_cam_imu").inverse()
-    return _pose(content["T_imu_cam"], "T_imu_cam") if "T_imu_cam" in content else None
+def _extrinsics(content: dict[str, Any]) -> Pose | None:
+    if "t_cam_imu" in content:
+        return _pose(content["t_cam_imu"], "T_cam_imu").inverse()
+    return _pose(content["t_imu_cam"], "T_imu_cam") if "t_imu_cam" in content else None
 
 
 def _time_shift(content: dict[str, Any]) -> float | None:
@@ -146,7 +182,7 @@ def _imu_noise(content: dict[str, Any]) -> ImuNoise | None:
 
 
 def _pose(entry: Any, name: str) -> Pose:
-    matrix = np.reshape(_numbers(entry, name, 16), (4, 4))
+    matrix = np.reshape(numbers_of(entry, name, 16), (4, 4))
     R = matrix[:3, :3]
     rigid = (np.abs(matrix) < 1e3).all() and np.allclose(R @ R.T, np.eye(3), atol=0.02) and np.linalg.det(R) > 0
     if not rigid or not np.allclose(matrix[3], [0, 0, 0, 1]):

@@ -1,6 +1,7 @@
 """Vehicles that are known by name: their topics, their calibration and their drivers' mistakes."""
 
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,18 +24,18 @@ def with_rig(settings: Settings, topics: Collection[str] = ()) -> Settings:
     )
 
 
-def given_calibration(settings: Settings) -> Calibration:
-    """The user's file, over the rig's."""
+def given_calibration(settings: Settings, image_topic: str = "") -> Calibration:
+    """The user's file, over the rig's. It is that of the topic which was found, or else of the one in the settings."""
     rig = (
         load_calibration(_FOLDER / f"{settings.rig}.yaml").named(f"the {settings.rig} rig")
         if _read(settings.rig)
         else Calibration()
     )
-    return load_calibration(settings.calibration).over(rig)
+    return load_calibration(settings.calibration, image_topic or settings.image_topic).over(rig)
 
 
-def with_calibrated_offset(settings: Settings) -> Settings:
-    offset = settings.time_offset or given_calibration(settings).time_offset or 0.0
+def with_calibrated_offset(settings: Settings, image_topic: str = "") -> Settings:
+    offset = settings.time_offset or given_calibration(settings, image_topic).time_offset or 0.0
     return make_settings(settings.as_dict() | {"time_offset": offset})
 
 
@@ -42,5 +43,11 @@ def camera_info_size_is_wrong(settings: Settings) -> bool:
     return bool(_read(settings.rig).get("camera_info_size_is_wrong"))
 
 
+def optional_topics(settings: Settings) -> dict[str, str]:
+    """With their types."""
+    return _read(settings.rig).get("optional_topics", {})
+
+
+@cache
 def _read(name: str) -> dict[str, Any]:
     return {} if name in ("auto", "none") else read_yaml(_FOLDER / f"{name}.yaml")

@@ -1,6 +1,5 @@
 """The optional sensors, a gimbal, a barometer and a rangefinder: their topics and their messages."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,8 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.samples import AidSample, GimbalSample, HeightSample, RangeSample
 from pfslam_ros.io.recordings import topics
-from pfslam_ros.io.recordings.messages import frame_of, stamp_of, xyz
+from pfslam_ros.io.recordings.messages import frame_of, is_in_range, stamp_of, xyz
+from pfslam_ros.io.recordings.streams.screening import Screen
 from pfslam_ros.io.recordings.topics import TopicRole
 from pfslam_ros.io.recordings.transforms import Transforms
 
@@ -35,7 +35,7 @@ def find_aid(role: TopicRole, wanted: str, types_by_topic: Mapping[str, str]) ->
         return "" if wanted == "none" else topics.choose_topic(role, wanted, types_by_topic)
     offered = sorted(topic for topic, kind in types_by_topic.items() if kind in role.types)
     for ending in _KNOWN_ENDINGS.get(role, ("",)):
-        if len(named := [topic for topic in offered if f"/{topic}".endswith(ending)]) == 1:
+        if len(named := [topic for topic in offered if f"/{topic.lower()}".endswith(ending)]) == 1:
             return named[0]
     return ""
 
@@ -43,20 +43,32 @@ def find_aid(role: TopicRole, wanted: str, types_by_topic: Mapping[str, str]) ->
 class AidReader:
     def __init__(self, tree: Transforms) -> None:
         self._tree = tree
-        self.imu_frame = self.camera_frame = ""
+        self.imu_frame = self.camera_frame = self.range_topic = ""
+        self._screens = {"height": Screen(), "range": Screen()}
+
+    def problems(self) -> dict[str, str]:
+        """The sensors that are of no use, and why."""
+        return {name: screen.problem for name, screen in self._screens.items() if screen.problem}
 
     def read(self, message: Any, arrival_ns: int) -> AidSample | None:
         if hasattr(message, "transforms"):
             return self._from_tf(message)
         if hasattr(message, "vector"):
             angles = xyz(message.vector)
+            if not frame_of(message):  # the A3, N3, M210 and M600 put the pitch first
+                angles = angles[[1, 0, 2]]
             return GimbalSample(stamp_of(message), _dji_camera(angles), True) if (np.abs(angles) < 1e3).all() else None
         if hasattr(message, "max_range"):
             return self._range(message, arrival_ns)
         if hasattr(message, "fluid_pressure"):  # by the standard atmosphere
             pascal = message.fluid_pressure
-            return HeightSample(arrival_ns, 44330 * (1 - (pascal / 101325) ** 0.1903)) if 1e4 < pascal < 2e5 else None
-        return HeightSample(arrival_ns, float(message.data))
+            if not self._screens["height"].passes(
+                pascal, "" if 1e4 < pascal < 2e5 else "its pressure is not in pascals"
+            ):
+                return None
+            return HeightSample(arrival_ns, 44330 * (1 - (pascal / 101325) ** 0.1903))
+        passes = self._screens["height"].passes(message.data, "" if abs(message.data) < 2e4 else "it is not in metres")
+        return HeightSample(arrival_ns, float(message.data)) if passes else None
 
     def _from_tf(self, message: Any) -> GimbalSample | None:
         changed = self._tree.add(message)
@@ -65,11 +77,18 @@ class AidReader:
         return GimbalSample(max(changed[frame] for frame in on_the_way), T_imu_cam.R) if T_imu_cam else None
 
     def _range(self, message: Any, arrival_ns: int) -> RangeSample | None:
-        if not message.min_range < message.range < (message.max_range or math.inf):
+        if not self._screens["range"].passes(message.range, "" if is_in_range(message) else "it is out of its range"):
             return None
         sensor = frame_of(message)
         T_imu_sensor = self._tree.lookup(self.imu_frame, sensor) if sensor != self.imu_frame else None
-        return RangeSample(arrival_ns, float(message.range), T_imu_sensor.R[:, 0] if T_imu_sensor else None)
+        beam_imu = T_imu_sensor.R[:, 0] if T_imu_sensor else None
+        if beam_imu is not None and beam_imu[2] > 0.5 and "mavros" in self.range_topic:  # its TF has x pointing up
+            beam_imu = -beam_imu
+        return RangeSample(arrival_ns, float(message.range), beam_imu)
+
+
+def dropped_note(name: str, topic: str, why: str) -> str:
+    return f"The {name} sensor on {topic} is not used: {why}."
 
 
 def gimbal_degrees(R_enu_cam: Array) -> Array:

@@ -5,6 +5,8 @@ import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,25 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.io.recordings import salvage, sensor_combined
-from pfslam_ros.io.recordings.topics import SENSOR_COMBINED
+from pfslam_ros.io.recordings.topics import COMPRESSED_VIDEO, FFMPEG_PACKET, SENSOR_COMBINED
 from pfslam_ros.io.text_files import read_yaml
 
 _ROS2_ENDINGS = (".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
 _ENDINGS = (".bag", ".bag.active", *_ROS2_ENDINGS)
+# For a bag that holds no definitions, as Humble's do not.
+_DEFINITIONS = {
+    SENSOR_COMBINED: sensor_combined.DEFINITION,
+    FFMPEG_PACKET: "std_msgs/Header header\nint32 width\nint32 height\nstring encoding\nuint64 pts\nuint8 flags\n"
+    "bool is_bigendian\nuint8[] data",
+    COMPRESSED_VIDEO: "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format",
+}
 
 
 def storage_files(path: Path) -> list[Path]:
     """A folder is opened by its files: given metadata.yaml, rosbags silently skips topics whose QoS text differs."""
     if not path.is_dir():
-        return [path] if path.name.endswith(_ENDINGS) else []
-    files = [file for file in path.iterdir() if file.name.endswith(_ROS2_ENDINGS) and file.is_file()]
+        return [path] if path.name.lower().endswith(_ENDINGS) else []
+    files = [file for file in path.iterdir() if file.name.lower().endswith(_ROS2_ENDINGS) and file.is_file()]
     files = [file for file in files if file.suffix != ".zstd" or file.with_suffix("") not in files]
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
 
@@ -65,7 +74,7 @@ class Bag:
         for reader, connection, arrival_ns, raw in self.raw_messages(topics):
             try:
                 packed = reader.is2 and bytes(raw[:4]) == salvage.ZSTD_MAGIC
-                message = reader.deserialize(salvage.unpacked(raw, b"zstd") if packed else raw, connection.msgtype)
+                message = _deserialized(reader, salvage.unpacked(raw, b"zstd") if packed else raw, connection.msgtype)
             except Exception:
                 self._lose(f"Some messages on {connection.topic} cannot be decoded, and are left out.")
                 continue
@@ -76,12 +85,19 @@ class Bag:
             return message
         raise PfslamError(f"the bag lists {topic}, but none of its messages can be read")
 
+    def glimpses(self, topics: Collection[str], count: int) -> dict[str, list[tuple[int, Any]]]:
+        """The first messages of each, with their arrival times."""
+        return {topic: [(ns, one) for _, ns, one in islice(self.messages([topic]), count)] for topic in topics}
+
     def _add(self, source: Path) -> None:
         file, stem = source, Path(self._scratch.name) / str(len(self._files))
         with _naming(source):
             if file.suffix == ".zstd":
                 file = stem.with_suffix(".unpacked" + source.with_suffix("").suffix)
                 salvage.unpack_file(source, file)
+            elif file.suffix != file.suffix.lower():  # rosbags goes by the ending
+                file = stem.with_suffix(".linked" + file.suffix.lower())
+                file.symlink_to(source.resolve())
             if cut := salvage.is_cut(file):
                 cut_file, file = file, stem.with_suffix(".mcap" if file.suffix == ".mcap" else ".bag")
                 salvage.salvage(cut_file, file)
@@ -112,14 +128,30 @@ class Bag:
     @contextmanager
     def _reading(self, file: Path, name: str) -> Iterator[AnyReader]:
         with _naming(name):
-            reader = AnyReader([file], default_typestore=get_typestore(Stores.ROS2_JAZZY))
+            reader = AnyReader([file], default_typestore=_types_of(Stores.ROS2_JAZZY))
             reader.open()
         try:
-            if SENSOR_COMBINED not in reader.typestore.fielddefs:
-                reader.typestore.register(get_types_from_msg(sensor_combined.DEFINITION, SENSOR_COMBINED))
+            for kind in {one.msgtype for one in reader.connections} & _DEFINITIONS.keys():
+                if kind not in reader.typestore.fielddefs:
+                    reader.typestore.register(get_types_from_msg(_DEFINITIONS[kind], kind))
             yield reader
         finally:
             reader.close()
+
+
+def _deserialized(reader: AnyReader, raw: bytes, kind: str) -> Any:
+    """Without definitions in the bag, Jazzy's go first. Some of Humble's messages, such as Range, are shorter."""
+    try:
+        return reader.deserialize(raw, kind)
+    except Exception:
+        if not reader.is2:
+            raise
+        return _types_of(Stores.ROS2_HUMBLE).deserialize_cdr(raw, kind)
+
+
+@cache
+def _types_of(store: Stores) -> Any:
+    return get_typestore(store)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Reading ROS messages by their fields, so that those from a bag and those from rclpy are treated alike."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,24 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import RADIAL_TANGENTIAL, Camera
-from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.images import COMPRESSED, EncodedImage
 from pfslam_ros.core.samples import ImuSample, MotionSample, WheelSample
 from pfslam_ros.io.calibration.files import make_camera
+from pfslam_ros.io.calibration.topic_names import is_rectified
 from pfslam_ros.io.recordings import sensor_combined
+from pfslam_ros.io.recordings.streams.video import codec_of
 
 BASE_FRAME = "base_link"
 UNSTAMPED = "The stamps on {} are zero, so arrival times are used."
 
 
 def stamp_of(message: Any) -> int:
-    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)
+    stamp = message.header.stamp if hasattr(message, "header") else message.timestamp  # Foxglove's have no header
+    return int(stamp.sec) * 10**9 + int(stamp.nanosec)
 
 
 def frame_of(message: Any) -> str:
-    return frame_name(message.header.frame_id)
+    return frame_name(getattr(message, "header", message).frame_id)
 
 
 def motion_sample(message: Any) -> MotionSample:
@@ -47,8 +51,11 @@ def body_frame_of(message: Any) -> str:
 
 def encoded_image(message: Any) -> EncodedImage:
     data = np.frombuffer(message.data, np.uint8)
-    if hasattr(message, "format"):
-        return EncodedImage(stamp_of(message), data)
+    if not hasattr(message, "step"):
+        name = message.format if hasattr(message, "format") else message.encoding
+        is_picture = hasattr(message, "format") and hasattr(message, "header")
+        codec = "" if data[:2].tobytes() in (b"\xff\xd8", b"\x89P") else codec_of(name)
+        return EncodedImage(stamp_of(message), data, codec or (COMPRESSED if is_picture else name))
     return EncodedImage(
         stamp_of(message),
         data,
@@ -60,17 +67,39 @@ def encoded_image(message: Any) -> EncodedImage:
     )
 
 
-def camera_from_info(message: Any, topic: str, size_is_right: bool = True) -> Camera:
-    k, d = (message.k, message.d) if hasattr(message, "k") else (message.K, message.D)  # capitals in ROS 1
+def is_in_range(message: Any) -> bool:
+    return bool(message.min_range < message.range < (message.max_range or math.inf))
+
+
+def camera_from_info(
+    message: Any, topic: str, size_is_right: bool = True, image_topic: str = "", shape: tuple[int, ...] = ()
+) -> Camera:
+    """For the images on that topic, whose `shape` may be given."""
+    k, d, p = (getattr(message, name if hasattr(message, "k") else name.upper()) for name in "kdp")  # ROS 1's capitals
+    intrinsics, lens = (k[0], k[4], k[2], k[5]), message.distortion_model
+    if is_rectified(image_topic):
+        intrinsics, lens, d = (p[0], p[5], p[2], p[6]) if p[0] else intrinsics, "", ()
     try:
-        return make_camera(
-            (message.width, message.height) if size_is_right else None,
-            (k[0], k[4], k[2], k[5]),
-            message.distortion_model,
-            d,
-        )
+        size = (message.width, message.height) if size_is_right else None
+        return as_read_out(make_camera(size, intrinsics, lens, d), message, shape)
     except PfslamError as error:
         raise PfslamError(f"{topic}: {error}") from None
+
+
+def as_read_out(camera: Camera, info: Any, shape: tuple[int, ...] = ()) -> Camera:
+    """A camera that is calibrated for the whole sensor, with CameraInfo's region of interest and binning.
+
+    Some drivers state those although their intrinsics are for the images as they are, which then have the full size.
+    """
+    if (camera.width, camera.height) != (info.width, info.height) or shape == (info.height, info.width):
+        return camera
+    roi, across, down = info.roi, max(info.binning_x, 1), max(info.binning_y, 1)
+    if roi.width and roi.height and roi.x_offset + roi.width <= info.width and roi.y_offset + roi.height <= info.height:
+        camera = camera.cropped(roi.x_offset, roi.y_offset, roi.width, roi.height)
+    if across == down == 1:
+        return camera
+    width, height = camera.width // across, camera.height // down
+    return replace(camera, width=width * across, height=height * down).resized(width, height)
 
 
 def camera_info_fields(camera: Camera) -> dict[str, Any]:

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.core.geometry.camera import fit_to_image
-from pfslam_ros.core.images import BadImageError, EncodedImage
+from pfslam_ros.core.images import COMPRESSED, BadImageError, EncodedImage
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings.euroc import open_euroc, sensor_folder
+from pfslam_ros.io.recordings.loose.folder import holds_frames, open_folder
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.topics import ODOMETRY_ROLE, motion_role
 
 if TYPE_CHECKING:  # rosbags is slow to import, and a EuRoC folder does not need it
     from pfslam_ros.io.recordings.bag_files import Bag
 
-_IMAGES_TRIED = 50
+_IMAGES_TRIED = 300  # a video may begin long before its first key frame
 
 
 def open_recording(location: str | Path, settings: Settings) -> Recording:
@@ -24,7 +25,7 @@ def open_recording(location: str | Path, settings: Settings) -> Recording:
 
 
 def open_source(location: str | Path) -> "Bag | Path":
-    """A bag, or the path of a EuRoC folder."""
+    """A bag, or the path of a folder of another kind."""
     path = Path(location).expanduser()
     try:
         if not path.exists():
@@ -35,11 +36,14 @@ def open_source(location: str | Path) -> "Bag | Path":
 
         if storage_files(path):
             return Bag(path)
+        if holds_frames(path):
+            return path
     except OSError as error:
         raise PfslamError(f"cannot read {path}: {one_line(error)}") from None
     raise PfslamError(
         f"{path} is not a recording: expected a .bag, .db3 or .mcap file, "
-        "a folder of .db3 or .mcap files, or a EuRoC folder with mav0/cam0 and mav0/imu0"
+        "a folder of .db3 or .mcap files, a EuRoC folder with mav0/cam0 and mav0/imu0, "
+        "or a folder with a video or images and an IMU table or log"
     )
 
 
@@ -49,8 +53,11 @@ def recording_of(source: "Bag | Path", settings: Settings, need_extrinsics: bool
 
         return _fitted(open_bag(source, settings, need_extrinsics))
     if motion_role(settings)[0] is ODOMETRY_ROLE:
-        raise PfslamError(f"{source} is a EuRoC folder, which holds no wheel odometry; set motion=imu")
-    return _fitted(open_euroc(source, settings, need_extrinsics))
+        raise PfslamError(f"{source} is not a bag, and so holds no wheel odometry; set motion=imu")
+    try:
+        return _fitted((open_euroc if sensor_folder(source) else open_folder)(source, settings, need_extrinsics))
+    except OSError as error:
+        raise PfslamError(f"cannot read {source}: {one_line(error)}") from None
 
 
 def _fitted(recording: Recording) -> Recording:
@@ -61,6 +68,6 @@ def _fitted(recording: Recording) -> Recording:
             camera, note = fit_to_image(recording.camera, image.grey())
         except BadImageError:
             continue
-        recording.notes.extend([note] if note else [])
-        return replace(recording, camera=camera)
+        recording.note(note)
+        return replace(recording, camera=camera, calibrated=recording.camera, compressed=image.encoding == COMPRESSED)
     return recording

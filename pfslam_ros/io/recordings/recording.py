@@ -10,8 +10,10 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.images import EncodedImage
-from pfslam_ros.core.samples import ImuNoise, Sample
+from pfslam_ros.core.samples import ImuNoise, ImuSample, Sample
 from pfslam_ros.io.recordings.messages import BASE_FRAME
+from pfslam_ros.io.recordings.streams.images import ImageStream
+from pfslam_ros.io.recordings.streams.imu import BURSTS, EvenStamps
 
 # The time in nanoseconds at which a reading was recorded, and the reading.
 Arrival = tuple[int, Sample | EncodedImage]
@@ -40,6 +42,8 @@ class Recording:
     notes: list[str] = field(default_factory=list)  # what was lost or mended; it grows as the recording is read
     gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 4)))  # a reference, for the report only
     T_imu_base: Pose = field(default_factory=Pose.identity)  # the base is the IMU unless /tf_static joins the two
+    without_pixels: Callable[[], Iterator[Arrival]] | None = None  # a quicker stream, for when only the stamps count
+    calibrated: Camera | None = None  # before it was fitted to the size of the images
 
     def static_edges(self, imu_frame: str, camera_frame: str, camera_is_fixed: bool) -> list[tuple[str, str, Pose]]:
         """Parent, child and T_parent_child. The base is the root, since `odom` becomes its parent."""
@@ -49,9 +53,27 @@ class Recording:
             edges.append((BASE_FRAME, imu_frame, self.T_imu_base.inverse()))
         return edges
 
-    def arrivals(self, skip_seconds: float = 0.0) -> Iterator[Arrival]:
+    def arrivals(self, skip_seconds: float = 0.0, pixels: bool = True) -> Iterator[Arrival]:
+        """As the estimator takes them. Without `pixels`, only the stamps of the images are of use."""
         first_ns = None
-        for arrival in self.stream():
+        for arrival in self._conditioned(pixels):
             first_ns = arrival[0] if first_ns is None else first_ns
             if arrival[0] - first_ns >= skip_seconds * 1e9 or not skip_seconds:
                 yield arrival
+
+    def note(self, text: str) -> None:
+        if text and text not in self.notes:
+            self.notes.append(text)
+
+    def _conditioned(self, pixels: bool) -> Iterator[Arrival]:
+        images, stamps, arrival_ns = ImageStream(), EvenStamps(), 0
+        for arrival_ns, reading in (self.stream if pixels else self.without_pixels or self.stream)():
+            if isinstance(reading, ImuSample):
+                yield from ((arrival_ns, sample) for sample in stamps.add(reading))
+            elif isinstance(reading, EncodedImage) and pixels:
+                yield from ((arrival_ns, image) for image in images.add(reading))
+            else:
+                yield arrival_ns, reading
+        yield from ((arrival_ns, sample) for sample in stamps.finish())
+        yield from ((arrival_ns, image) for image in images.finish())
+        self.note(BURSTS if stamps.has_spread else "")

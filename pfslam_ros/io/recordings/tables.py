@@ -2,9 +2,12 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
@@ -13,8 +16,23 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.text_files import read_text
 
-_STAMP = re.compile(r"[0-9]{1,19}([.,][0-9]{1,25})?([eE]\+?[0-9]{1,2})?")
+_STAMP = re.compile(r"[0-9]{1,19}([.,][0-9]{1,25})?([eE][-+]?[0-9]{1,2})?")
 _COARSEST_STAMP_NS = 100_000
+_MOST_HEADING_LINES = 50
+# Patterns for a column's name in lower case, without its unit or any mark. For the time, the first found counts.
+_TIME_UNIT = "(ns|nsec|nanos|nanosec|nanoseconds?|us|usec|micros|microseconds?|ms|msec|millis|s|sec|secs|seconds?)?"
+_TIME_NAMES = [
+    f"{name}{_TIME_UNIT}"
+    for name in (".*headerstamp", "(sensor)?timestamps?", "(time|t|ts|stamp)", ".*(time|stamp|pts)s?", "(seconds?|ns)")
+]
+FILE_NAME = r"(image|img|frame)?(file(name)?|name|path)|image"
+_AXES = ("[x0]", "[y1]", "[z2]")
+_GYRO = "(w|wrss|g|gyr|gyro|gyroscope|gyrorad|omega|angularvel|angularvelocity|angularrate|angvel|rotationrate|rate)"
+_ACCEL = "(a|arss|acc|accl|accel|accelerometer|accelerometerms2|acceleration|linearaccel|linearacceleration|linacc)"
+GYRO_NAMES, ACCEL_NAMES = (
+    [f"(field|imu)?({sensor}{axis}|{axis}{sensor})({units})?" for axis in _AXES]
+    for sensor, units in ((_GYRO, "rads|radps|rps|degs|degps|dps"), (_ACCEL, "ms2|mps2|mss|g"))
+)
 
 
 @dataclass(frozen=True)
@@ -22,8 +40,9 @@ class Table:
     path: Path
     lines: list[int]
     stamps_ns: list[int]
-    cells: list[list[str]]  # those after the stamp
+    cells: list[list[str]]  # those asked for, without the stamp
     step_ns: int  # what a spreadsheet has rounded the stamps to
+    titles: list[str]  # of those cells' columns, where the header has named them
 
     def numbers(self) -> Array:
         try:
@@ -42,34 +61,97 @@ class Table:
             )
 
 
-def read_table(path: Path, columns: int) -> Table:
-    """Lines before the first row of data are its heading."""
+def read_table(path: Path, columns: int, names: Sequence[str] = (), longest_period: float = 0.0) -> Table:
+    """The stamp and the columns with those `names`. Without a header that has them, the `columns` go by their order.
+
+    With a `longest_period` in seconds, the stamps' unit is the largest of s, ms, µs and ns that keeps within it.
+    """
+    numbered, delimiter = _lines_of(path)
+    after, places, titles = _header(path, numbered, delimiter, names if len(names) == columns - 1 else None)
+    stamp_at, *others = places or range(columns)
+    rows: list[tuple[int, str, list[str]]] = []
+    for number, line in numbered:
+        if number <= after or line.lstrip(' "').startswith("#"):
+            continue
+        cells = _cells(line, delimiter)
+        stamped = len(cells) > stamp_at and _STAMP.fullmatch(cells[stamp_at])
+        if not rows and (not stamped or (columns > 1 and sum(map(bool, cells)) < 2)):
+            continue
+        if not stamped or len(cells) <= max(others, default=0) or any(cells[len(titles) or columns :]):
+            raise PfslamError(
+                f"{path}, line {number}: expected a stamp and {(len(titles) or columns) - 1} more value(s)"
+                f"{'' if titles else ', or a header that names the columns'}, not '{line[:60]}'"
+            )
+        rows.append((number, cells[stamp_at], [cells[k] for k in others]))
+    if not rows:
+        raise PfslamError(f"{path} has no rows of data: {columns} values each, the first a stamp")
+    stamps = [Decimal(stamp.replace(",", ".")) for _, stamp, _ in rows]
+    unit_ns = unit_of_stamps(stamps, longest_period) if longest_period else 1
+    for (number, text, _), stamp in zip(rows, stamps, strict=True):
+        if stamp * unit_ns >= 2**62 or (unit_ns == 1 and stamp < 10**12 and stamp != int(stamp)):
+            raise PfslamError(f"{path}, line {number}: '{text}' is not a stamp in nanoseconds")
+    power = min((power for stamp in stamps if (power := int(stamp.as_tuple().exponent)) > 0), default=0)
+    rounded = power > 0 and len(set(stamps)) < len(stamps)
+    return Table(
+        path,
+        [number for number, _, _ in rows],
+        [int(stamp * unit_ns) for stamp in stamps],
+        [cells for _, _, cells in rows],
+        10**power * (unit_ns if rounded else 1),
+        [titles[k] for k in others] if titles else [],
+    )
+
+
+def unit_of_stamps(stamps: Sequence[Decimal], longest_period: float) -> int:
+    """In nanoseconds. The period is taken over a few rows, since they may be stamped in bursts."""
+    stride = max(1, min(16, len(stamps) // 4))
+    steps = [later - earlier for earlier, later in pairwise(stamps[::stride]) if later > earlier]
+    period = float(median(steps)) / stride if steps else np.inf
+    return next((unit for unit in (10**9, 10**6, 10**3) if period * unit <= longest_period * 1e9), 1)
+
+
+def has_columns(path: Path, names: Sequence[str]) -> bool:
+    """Whether the file's header names a time and all of those."""
+    numbered, delimiter = _lines_of(path)
+    return any(None not in _places(_cells(line, delimiter), names) for _, line in numbered[:_MOST_HEADING_LINES])
+
+
+def _lines_of(path: Path) -> tuple[list[tuple[int, str]], str]:
     lines = read_text(path, limits.TABLE_BYTES).split("\n")
     numbered = [(number, line) for number, line in enumerate(lines, start=1) if line.strip(' \t,;"\x1a')]
-    numbered = [(number, line) for number, line in numbered if not line.lstrip(' "').startswith("#")]
-    last = numbered[-1][1] if numbered else ""
-    delimiter = next((mark for mark in ";\t|" if mark in last.strip()), ",")
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in numbered:
-        cells = _cells(line, delimiter)
-        if not rows and (not _STAMP.fullmatch(cells[0]) or not any(cells[1:])):
-            continue
-        if len(cells) < columns or any(cells[columns:]) or not _STAMP.fullmatch(cells[0]):
-            raise PfslamError(
-                f"{path}, line {number}: expected a stamp in ns and {columns - 1} more value(s), not '{line[:60]}'"
-            )
-        rows.append((number, cells))
-    if not rows:
-        raise PfslamError(f"{path} has no rows of data: {columns} values each, the first a stamp in nanoseconds")
-    stamps = [Decimal(cells[0].replace(",", ".")) for _, cells in rows]
-    for (number, cells), stamp in zip(rows, stamps, strict=True):
-        if stamp >= 2**62 or (stamp < 10**12 and stamp != int(stamp)):
-            raise PfslamError(f"{path}, line {number}: '{cells[0]}' is not a stamp in nanoseconds")
-    step_ns = 10 ** min((power for stamp in stamps if (power := int(stamp.as_tuple().exponent)) > 0), default=0)
-    return Table(path, [n for n, _ in rows], list(map(int, stamps)), [cells[1:columns] for _, cells in rows], step_ns)
+    last = next((line.strip() for _, line in reversed(numbered) if not line.lstrip(' "').startswith("#")), "")
+    return numbered, next((mark for mark in ";\t|, " if mark in last), ",")
+
+
+def _header(
+    path: Path, numbered: list[tuple[int, str]], delimiter: str, names: Sequence[str] | None
+) -> tuple[int, list[int], list[str]]:
+    """Its line, the places of the stamp and of the named columns, and its titles. Nothing if there is none."""
+    partly = None
+    for number, line in numbered[:_MOST_HEADING_LINES] if names is not None else ():
+        titles = _cells(line.lstrip("#% "), delimiter)
+        places = _places(titles, names or ())
+        if None not in places:
+            return number, [place or 0 for place in places], titles
+        if sum(place is not None for place in places) > 1 and any(one not in (None, k) for k, one in enumerate(places)):
+            partly = number
+    if partly:  # to go by the order would mix them up
+        raise PfslamError(f"{path}, line {partly}: not all columns are recognised; name them t, gx, gy, gz, ax, ay, az")
+    return 0, [], []
+
+
+def _places(titles: list[str], names: Sequence[str]) -> list[int | None]:
+    plain = [re.sub(r"\[(?![0-2]\]).*?\]|\(.*?\)|[^a-z0-9]", "", title.lower()) for title in titles]
+
+    def place(*patterns: str) -> int | None:
+        return next((k for pattern in patterns for k, title in enumerate(plain) if re.fullmatch(pattern, title)), None)
+
+    return [place(*_TIME_NAMES), *map(place, names)]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return re.sub(r"\s+(\[.*?\]|\(.*?\))", lambda unit: unit[1].replace(" ", ""), line).split()
     try:
         cells = (
             next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -1,15 +1,18 @@
 """Finding the camera and the IMU among a bag's topics, or among live ones."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.calibration.topic_names import base_topic, without_transport
 
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, IMU, TF = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu", "tf2_msgs/msg/TFMessage"
 ODOMETRY, GNSS = "nav_msgs/msg/Odometry", "sensor_msgs/msg/NavSatFix"
 SENSOR_COMBINED = "px4_msgs/msg/SensorCombined"
+FFMPEG_PACKET, COMPRESSED_VIDEO = "ffmpeg_image_transport_msgs/msg/FFMPEGPacket", "foxglove_msgs/msg/CompressedVideo"
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class TopicRole:
     types: tuple[str, ...]
 
 
-IMAGE_ROLE = TopicRole("image", "image_topic", (IMAGE, COMPRESSED_IMAGE))
+IMAGE_ROLE = TopicRole("image", "image_topic", (IMAGE, COMPRESSED_IMAGE, FFMPEG_PACKET, COMPRESSED_VIDEO))
 MASK_ROLE = TopicRole("mask", "mask_topic", (IMAGE, COMPRESSED_IMAGE))
 IMU_ROLE = TopicRole("IMU", "imu_topic", (IMU, SENSOR_COMBINED))
 CAMERA_INFO_ROLE = TopicRole("CameraInfo", "camera_info_topic", (CAMERA_INFO,))
@@ -37,39 +40,59 @@ def motion_role(settings: Settings) -> tuple[TopicRole, str]:
     return IMU_ROLE if settings.motion == "imu" or settings.imu_topic else _EITHER_ROLE, settings.imu_topic
 
 
+class AmbiguousError(PfslamError):
+    def __init__(self, role: TopicRole, topics: Sequence[str]) -> None:
+        super().__init__(f"several {role.name} topics ({', '.join(topics)}); set {role.setting} to one")
+
+
 def choose_topic(role: TopicRole, wanted: str, types_by_topic: Mapping[str, str], image_topic: str = "") -> str:
     """The wanted topic if it is there, or else the one topic that can play the role. Never a guess among several."""
+    found = candidates(role, wanted, types_by_topic, image_topic)
+    found = [topic for topic in found if f"{topic}_raw" not in found]  # MAVROS's `data` is made from its `data_raw`
+    if len(found) > 1:
+        raise AmbiguousError(role, found)
+    return found[0]
+
+
+def candidates(role: TopicRole, wanted: str, types_by_topic: Mapping[str, str], image_topic: str = "") -> list[str]:
+    """Those between which names and types cannot decide; at least one."""
     offered = sorted(topic for topic, kind in types_by_topic.items() if kind in role.types)
+    offered.sort(key=_cost_of_form)
     if wanted:
-        named = [topic for name in (wanted, f"{wanted}/compressed") for topic in offered if _same(topic, name)]
+        named = [topic for topic in offered if topic.lstrip("/") == wanted.lstrip("/")]
+        named += [
+            topic for topic in offered if wanted.lower().lstrip("/") in (topic.lower().lstrip("/"), base_topic(topic))
+        ]
         if not named:
             raise PfslamError(f"no {role.name} topic '{wanted}'; there is {', '.join(offered) or 'none of that type'}")
-        return named[0]
-    candidates = [topic for topic in offered if not _is_spare(topic, offered)]
+        return named[:1]
+    found = [topic for k, topic in enumerate(offered) if not _is_spare(role, topic, offered[:k])]
     if role in (IMU_ROLE, _EITHER_ROLE):  # their types are listed in the order of preference
-        by_type = ([topic for topic in candidates if types_by_topic[topic] == kind] for kind in role.types)
-        candidates = next(filter(None, by_type), [])
+        by_type = ([topic for topic in found if types_by_topic[topic] == kind] for kind in role.types)
+        found = next(filter(None, by_type), [])
     if role is CAMERA_INFO_ROLE:
-        candidates = [topic for topic in candidates if _same(topic, camera_info_beside(image_topic))]
-    if not candidates:
+        places = (camera_info_beside(image_topic), f"{without_transport(image_topic)}/camera_info")
+        found = [topic for place in places for topic in found if base_topic(topic) == base_topic(place)][:1]
+    if not found:
         beside = f" beside {image_topic}" if role is CAMERA_INFO_ROLE else ""
         raise PfslamError(
             f"no {role.name} topic{beside}" + (f"; set {role.setting} to use {offered[0]}" if offered else "")
         )
-    if len(candidates) > 1:
-        raise PfslamError(f"several {role.name} topics ({', '.join(candidates)}); set {role.setting} to one")
-    return candidates[0]
+    return found
 
 
 def camera_info_beside(image_topic: str) -> str:
-    return image_topic.removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
+    return without_transport(image_topic).rpartition("/")[0] + "/camera_info"
 
 
-def _same(first: str, second: str) -> bool:
-    return first.lstrip("/") == second.lstrip("/")
+def _cost_of_form(topic: str) -> int:
+    """A plain topic loses nothing, JPEG little, and video most."""
+    return 0 if without_transport(topic) == topic else 1 if topic.endswith("/compressed") else 2
 
 
-def _is_spare(topic: str, offered: list[str]) -> bool:
-    """Our own output, depth, or a second form of another topic: a compressed copy, or MAVROS's `data_raw`."""
-    copy = any(topic.endswith(suffix) and topic.removesuffix(suffix) in offered for suffix in ("/compressed", "_raw"))
-    return copy or topic.endswith(("/debug_image", "pfslam/odometry", "odometry/out", "/compressedDepth"))
+def _is_spare(role: TopicRole, topic: str, better: list[str]) -> bool:
+    """Our own output, depth, or a second form of another topic."""
+    if topic.endswith(("/debug_image", "pfslam/odometry", "odometry/out", "/zstd")):
+        return True
+    depth = role is IMAGE_ROLE and re.search(r"depth(?!ai|_?cam)|disparity", topic, re.IGNORECASE)
+    return bool(depth) or any(base_topic(other) == base_topic(topic) for other in better if not other.endswith("/zstd"))

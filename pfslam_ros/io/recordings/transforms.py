@@ -37,13 +37,20 @@ class Transforms:
 
     def camera_extrinsics(self, imu_frame: str, camera_frame: str) -> Pose:
         """T_imu_cam. Equal names are no answer: they are what drivers leave in when nobody has set them."""
-        T_imu_cam = self.lookup(imu_frame, camera_frame) if imu_frame != camera_frame else None
+        T_imu_cam = self.lookup(imu_frame, self.optical_frame(camera_frame)) if imu_frame != camera_frame else None
         if T_imu_cam is None:
             raise PfslamError(
                 f"no camera-to-IMU transform: /tf_static does not lead from the IMU's frame '{imu_frame}' "
                 f"to the camera's '{camera_frame}'; give a calibration file"
             )
         return T_imu_cam
+
+    def optical_frame(self, frame: str) -> str:
+        """Some drivers name the camera's body in their images. Its one optical child is then the one meant."""
+        children = [child for child in self._parents if "optical" in child.lower() and frame in self._ancestors(child)]
+        return (
+            children[0] if len(children) == 1 and "cam" in frame.lower() and "optical" not in frame.lower() else frame
+        )
 
     def _ancestors(self, frame: str) -> dict[str, Pose]:
         """T_ancestor_frame, from the frame itself up to the root."""

@@ -1,10 +1,12 @@
-"""Image messages to grey, with cv_bridge for the rare encodings where it is installed."""
+"""Image and video messages to grey, with cv_bridge for the rare encodings where it is installed."""
 
 from typing import Any
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.core.images import UnknownEncodingError
-from pfslam_ros.io.recordings.messages import encoded_image
+from pfslam_ros.core.images import COMPRESSED, UnknownEncodingError
+from pfslam_ros.io.recordings.messages import encoded_image, frame_of
+from pfslam_ros.io.recordings.streams.images import ImageStream
+from pfslam_ros.nodes.messages.conversions import image_message
 
 
 def grey_image(message: Any) -> Array:
@@ -17,3 +19,12 @@ def grey_image(message: Any) -> Array:
             return CvBridge().imgmsg_to_cv2(message, "mono8")
         except Exception:  # absent, built for another NumPy, or unable to convert: the encoding is the cause to name
             raise unknown from None
+
+
+def plain_images(message: Any, stream: ImageStream) -> list[Any]:
+    """Image or CompressedImage messages that can each be read alone."""
+    given = encoded_image(message)
+    is_plain = hasattr(message, "step") or given.encoding == COMPRESSED
+    return [
+        message if one is given and is_plain else image_message(one, frame_of(message)) for one in stream.add(given)
+    ]

@@ -6,6 +6,9 @@ from pfslam_ros.io.recordings import topics
 
 IMAGE_TOPIC, IMU_TOPIC = "/camera/image_raw", "/imu/data"
 COMMAND_TOPIC, TRUE_POSE_TOPIC = "/quadcopter/cmd_vel", "/quadcopter/true_pose"
+# Gazebo's clock ticks at every physics step, which is too often for Python nodes. topic_tools thins it out.
+_FULL_CLOCK = "/gazebo/clock"
+CLOCK_THROTTLE = ["messages", _FULL_CLOCK, "50.0", "/clock"]
 
 
 def ros_name(given: str, default: str) -> str:
@@ -18,7 +21,7 @@ def bridged_topics(image_topic: str = "", camera_info_topic: str = "", imu_topic
     image_topic = ros_name(image_topic, IMAGE_TOPIC)
     info_topic = ros_name(camera_info_topic, topics.camera_info_beside(image_topic))
     return [
-        _entry("/clock", "Clock", "rosgraph_msgs/msg/Clock"),
+        _entry("/clock", "Clock", "rosgraph_msgs/msg/Clock", ros_topic_name=_FULL_CLOCK),
         _entry(IMAGE_TOPIC, "Image", topics.IMAGE, ros_topic_name=image_topic),
         _entry(topics.camera_info_beside(IMAGE_TOPIC), "CameraInfo", topics.CAMERA_INFO, ros_topic_name=info_topic),
         _entry(IMU_TOPIC, "IMU", topics.IMU, ros_topic_name=ros_name(imu_topic, IMU_TOPIC), publisher_queue=2000),

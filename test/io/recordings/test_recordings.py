@@ -82,7 +82,7 @@ def test_topics_are_found_but_never_guessed():
     listed |= {"/pfslam/debug_image": topics.IMAGE, "/mavros/imu/data": topics.IMU, "/mavros/imu/data_raw": topics.IMU}
     listed |= {"/cam/camera_info": topics.CAMERA_INFO, "/other/camera_info": topics.CAMERA_INFO}
     assert topics.choose_topic(topics.IMAGE_ROLE, "", listed) == "/cam/image_raw"
-    assert topics.choose_topic(topics.IMU_ROLE, "", listed) == "/mavros/imu/data"
+    assert topics.choose_topic(topics.IMU_ROLE, "", listed) == "/mavros/imu/data_raw"
     assert topics.choose_topic(topics.CAMERA_INFO_ROLE, "", listed, "/cam/image_raw/compressed") == "/cam/camera_info"
     with pytest.raises(PfslamError, match=r"several.*image_topic"):
         topics.choose_topic(topics.IMAGE_ROLE, "", listed | {"/other/image": topics.IMAGE})

@@ -1,5 +1,6 @@
 """Measurements other than tracks, as whitened Jacobians and innovations."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,10 @@ _REFUSALS_TO_ZERO_AGAIN = 10  # an autopilot sets its height to zero when it is 
 # A rangefinder's errors are mostly the terrain's, and alike from one reading to the next.
 _RANGE_SIGMA, _RANGE_PERIOD_NS, _BEAM_WIDTH = 0.04, 400_000_000, 0.25
 _NEAREST_RANGE = 1.0  # metres; below it, where the sensor sits matters
+# Any range passes the gate while the scale is open. So the IMU gets this long to find the scale this well first.
+_VETTING_NS, _VETTING_SCALE_SIGMA = 4_000_000_000, 0.05
+_JUDGED_RANGES, _MOST_REFUSED_SHARE = 10, 0.6
+_MOST_NEW_ZEROS, _NEW_ZEROS_NS = 3, 30_000_000_000
 
 
 class Aiding:
@@ -33,6 +38,10 @@ class Aiding:
         self._T_imu_cam = T_imu_cam
         self.zero_velocity = ZeroVelocityUpdate(landed_height)
         self._refusals, self._ranged_ns = _REFUSALS_TO_ZERO_AGAIN, 0
+        self._zeroed_ns: deque[int] = deque(maxlen=_MOST_NEW_ZEROS + 1)
+        self._refused_ranges: deque[bool] = deque(maxlen=_JUDGED_RANGES)
+        self._first_range_ns = 0
+        self.dropped: set[str] = set()  # of "height" and "range", those that keep disagreeing
 
     def apply(
         self, particles: list[JointParticle], table: Array, stamp_ns: int, points: Array
@@ -42,15 +51,16 @@ class Aiding:
         sensors: list[Callable[[JointParticle], Measurement]] = []
         if self.zero_velocity.applies(particles[0], stamp_ns, points):
             sensors.append(self.zero_velocity.measurement)
-        if nav.metadata.barometer[1]:
+        if nav.metadata.barometer[1] and "height" not in self.dropped:
             if self._refusals >= _REFUSALS_TO_ZERO_AGAIN:
                 particles = [_with_new_zero(particle) for particle in particles]
+                self._note_new_zero(stamp_ns)
             self._refusals = 0 if _passes(particles[0], _barometer(particles[0])) else self._refusals + 1
             sensors += [] if self._refusals else [_barometer]
         if nav.metadata.range[0] > _NEAREST_RANGE and stamp_ns - self._ranged_ns >= _RANGE_PERIOD_NS:
             ranged = partial(_range, table=table, T_imu_cam=self._T_imu_cam)
             self._ranged_ns = stamp_ns
-            sensors += [ranged] if _passes(particles[0], ranged(particles[0])) else []
+            sensors += [ranged] if self._admits_range(particles[0], ranged(particles[0]), stamp_ns) else []
         if not sensors:
             return particles, np.zeros(len(particles))
         updates = []
@@ -58,6 +68,25 @@ class Aiding:
             rows, innovations = zip(*(sensor(particle) for sensor in sensors), strict=True)
             updates.append(particle.measured(np.vstack(rows), np.concatenate(innovations), self._T_imu_cam))
         return [particle for particle, _ in updates], np.array([log_likelihood for _, log_likelihood in updates])
+
+    def _note_new_zero(self, stamp_ns: int) -> None:
+        self._zeroed_ns.append(stamp_ns)
+        if len(self._zeroed_ns) > _MOST_NEW_ZEROS and stamp_ns - self._zeroed_ns[0] < _NEW_ZEROS_NS:
+            self.dropped.add("height")
+
+    def _admits_range(self, particle: JointParticle, measurement: Measurement, stamp_ns: int) -> bool:
+        """One that is mostly refused is wrong also where it passes by chance. It may come back into its range."""
+        self._first_range_ns = self._first_range_ns or stamp_ns
+        too_early = particle.scale_sigma > _VETTING_SCALE_SIGMA and stamp_ns - self._first_range_ns < _VETTING_NS
+        if too_early or not measurement[0].any():
+            return False
+        passes = _passes(particle, measurement)
+        self._refused_ranges.append(not passes)
+        if sum(self._refused_ranges) > _MOST_REFUSED_SHARE * _JUDGED_RANGES:
+            self.dropped.add("range")
+        elif not any(self._refused_ranges):
+            self.dropped.discard("range")
+        return passes and "range" not in self.dropped
 
 
 def _passes(particle: JointParticle, measurement: Measurement) -> bool:

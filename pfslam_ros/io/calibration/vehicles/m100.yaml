@@ -4,6 +4,10 @@ settings:
   image_topic: /dji_sdk/image_raw
   camera_info_topic: /dji_sdk/camera_info
   imu_topic: /dji_sdk/imu
+# ros1_bridge passes a topic on only once it has a subscriber.
+optional_topics:
+  /dji_sdk/gimbal_angle: geometry_msgs/msg/Vector3Stamped
+  /dji_sdk/height_above_takeoff: std_msgs/msg/Float32
 # The driver's K fits its 640x480 images, but it states 640x360.
 camera_info_size_is_wrong: true
 # The gimbal gives the rotation; this one stands for a camera that looks straight down. The position is a rough one.
