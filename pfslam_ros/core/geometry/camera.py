@@ -59,8 +59,7 @@ class Camera:
     @cached_property
     def numbers(self) -> Array:
         """As the kernels in `lenses` take it."""
-        tilt = _tilted_sensor(*self.distortion[-2:]).ravel() if len(self.distortion) == _ALL_OF_OPENCV else ()
-        return np.array([self.fx, self.fy, self.cx, self.cy, self.lens == EQUIDISTANT, *self.distortion, *tilt], float)
+        return np.array([self.fx, self.fy, self.cx, self.cy, self.lens == EQUIDISTANT, *self.distortion], float)
 
     def cropped(self, left: float, top: float, width: int, height: int) -> Camera:
         return replace(self, width=width, height=height, cx=self.cx - left, cy=self.cy - top)
@@ -81,12 +80,6 @@ class Camera:
     def pixel_jacobian(self, rays: Array) -> Array:
         """Derivative (n, 2, 3) of `project` at rays of about unit length."""
         return lenses.pixel_jacobians(self.numbers, np.asarray(rays, float))
-
-
-def _tilted_sensor(about_x: float, about_y: float) -> Array:
-    """The homography from the ideal image to a tilted sensor, as OpenCV's calib3d defines it."""
-    (cos_x, cos_y), (sin_x, sin_y) = np.cos([about_x, about_y]), np.sin([about_x, about_y])
-    return np.array([[cos_x, 0, 0], [-sin_x * sin_y, cos_y, 0], [sin_y, -cos_y * sin_x, cos_y * cos_x]])
 
 
 def fit_to_image(camera: Camera, image: Array) -> tuple[Camera, str]:

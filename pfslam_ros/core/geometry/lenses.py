@@ -6,7 +6,7 @@ from pfslam_ros.core.arrays import Array, Floats1, Floats2
 from pfslam_ros.core.compiled import inlined, kernel
 
 _STEP = 1e-6
-_WITH_TILT = 28  # numbers: all 14 coefficients, and then the tilted sensor's homography
+_WITH_TILT = 19  # numbers, with all 14 of OpenCV's coefficients
 
 
 @kernel
@@ -82,5 +82,6 @@ def _bend(camera: Array, x: float, y: float) -> tuple[float, float]:
     if len(camera) < _WITH_TILT:
         return u, v
     u, v = u + r2 * (camera[13] + r2 * camera[14]), v + r2 * (camera[15] + r2 * camera[16])
-    depth = camera[25] * u + camera[26] * v + camera[27]
-    return camera[19] * u / depth, (camera[22] * u + camera[23] * v) / depth
+    cos_x, sin_x, cos_y, sin_y = np.cos(camera[17]), np.sin(camera[17]), np.cos(camera[18]), np.sin(camera[18])
+    depth = sin_y * u - cos_y * sin_x * v + cos_y * cos_x
+    return cos_x * u / depth, (cos_y * v - sin_x * sin_y * u) / depth
