@@ -22,6 +22,7 @@ start_height: 0.0
 imu_noise_scale: 1.0
 time_offset: 0.0
 readout_time: 0.0
+gravity_m_s2: 0.0
 clock_gap: 0.0
 gyro_unit: rad/s
 accel_unit: m/s2

@@ -65,6 +65,9 @@ class Settings(BaseModel):
     readout_time: float = Field(
         default=0.0, ge=-0.1, le=0.1, description="First guess at a rolling shutter's seconds from top row to bottom."
     )
+    gravity_m_s2: float = Field(
+        default=0.0, ge=0, le=30, description="Local gravity in m/s2. 0: estimate it, from 9.81 ± 0.015."
+    )
     clock_gap: float = Field(
         default=0.0, ge=-4e9, le=4e9, description="Seconds from the camera's clock to the IMU's. 0: found if over 5 s."
     )

@@ -18,6 +18,7 @@ from pfslam_ros.estimation.features.views import View, view_camera
 from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT
 from pfslam_ros.estimation.mapping.places import Map, Place
 from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.output_files import write_atomically
 
 MAP_FILE = "map.pfmap"
@@ -95,7 +96,7 @@ def make_mapper(settings: Settings) -> MapperStage | None:
         return None
     saved = load_map(settings.map) if settings.map else None
     try:
-        return MapperStage(saved, settings.extend_map)
+        return MapperStage(saved, settings.extend_map, load_rig_prior(settings).under(settings))
     except ImportError:
         if saved:
             raise PfslamError(NO_GTSAM) from None

@@ -22,6 +22,7 @@ from pfslam_ros.estimation.navigator.checkpoint import Backlog
 from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Navigator
 from pfslam_ros.estimation.navigator.odometry import Odometry
+from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.calibration.rigs import given_calibration, with_calibrated_offset
 from pfslam_ros.io.checkpoint_file import CheckpointFile
 from pfslam_ros.io.recordings.messages import frame_of
@@ -62,6 +63,7 @@ class FilterNode(PfslamNode):
         out = self.option("out", "", "Folder for the result files, written on shutdown. Empty: write none.")
         reference = self.option("reference", "", "TUM trajectory to compare with in the result files.")
         self._T_imu_cam_from_file = given_calibration(self._settings).T_imu_cam
+        self._rig = load_rig_prior(self._settings)
         self._outputs = PoseOutputs(self, self._frames, publish_tf, self._mavros, px4)
 
         load_kernels(self.get_logger().info)
@@ -290,7 +292,7 @@ class FilterNode(PfslamNode):
         for subscription in (self._moving_tf, *self._histories):
             self.destroy_subscription(subscription)
         T_imu_base = self._static.lookup(self._imu_frame, self._frames.base)
-        navigator = self._navigator = Navigator(self._settings, T_imu_cam, self._objects)
+        navigator = self._navigator = Navigator(self._settings, T_imu_cam, self._objects, rig=self._rig)
         if self._uses_saved_map:
             navigator.expect_saved_map()
         navigator.set_fault(" ".join(filter(None, self._faults.values())))

@@ -71,6 +71,7 @@ def run_recording(
         facts.in_saved_map, facts.gnss = bool(settings.map), gnss_of(recording.gnss_rows())
         facts.mapped = Mapped.of(pipeline.mapper) if pipeline.mapper else None
         facts.objects, facts.start_was_told = pipeline.objects, pipeline.navigator.filter.starter.start_was_told
+        facts.rig, facts.imu_noise = pipeline.calibration(), recording.imu_noise
         return write_results(out, recorder, pipeline.settings, facts, truth)
 
 

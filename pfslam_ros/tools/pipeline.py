@@ -18,6 +18,7 @@ from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.stage import InertialStage
@@ -25,6 +26,7 @@ from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch, fault_among, inertial_findings
 from pfslam_ros.estimation.navigator.events import FrameResult, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Event, Navigator
+from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.io.results.flight_log import FlightLog
@@ -65,6 +67,7 @@ class Pipeline:
         settings: Settings,
         mapper: MapperStage | None = None,
         recorder: Recorder | None = None,
+        rig: RigPrior | None = None,
     ) -> None:
         self.settings, self.mapper, self._T_imu_cam = (
             settings,
@@ -79,7 +82,8 @@ class Pipeline:
         self.silhouettes: RecordedSilhouettes | None = None
         if settings.objects:
             self.objects, self.silhouettes = _objects_for(recording, settings)
-        self.navigator = Navigator(settings, recording.T_imu_cam, self.objects, recording.T_imu_base)
+        rig = rig or load_rig_prior(settings)
+        self.navigator = Navigator(settings, recording.T_imu_cam, self.objects, recording.T_imu_base, rig)
         self.recorder = recorder or Recorder()
         self.seconds: dict[str, float] = defaultdict(float)
         self.last_damage = ""
@@ -162,6 +166,10 @@ class Pipeline:
         if self.mapper:
             with self._timing("final_pass_s"):
                 self.mapper.finish()
+
+    def calibration(self) -> FoundRig | None:
+        found = self.navigator.calibration()
+        return found.refined(self.mapper.flight.rig) if found and self.mapper and self.mapper.flight.added else found
 
     def counts(self) -> dict[str, int]:
         return {

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfslam_ros.core.geometry.camera import Camera
+
 ORB_BYTES, VECTOR_BYTES = 32, 128  # ORB's bits; SIFT's or SURF's vector
 
 
@@ -33,3 +35,4 @@ FEATURE = feature_row(ORB_BYTES)
 class FeatureFrame:
     stamp_ns: int
     points: np.ndarray  # of FEATURE
+    camera: Camera | None = None  # that turned the pixels into rays

@@ -1,5 +1,6 @@
 """The feature stage: the front end that the settings name, at the frame rate that they allow."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -50,7 +51,7 @@ class FeatureStage:
         )
         self._last_stamp_ns = stamp_ns
         self.frames += 1
-        return frame
+        return replace(frame, camera=self._camera)
 
     def _is_frozen(self, image: Array) -> bool:
         """No real camera gives the same image twice. One that has done nothing else is a simulated one at rest."""

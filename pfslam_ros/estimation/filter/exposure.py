@@ -10,6 +10,8 @@ from pfslam_ros.core.geometry.small import added, axis, cross, set_column, times
 from pfslam_ros.estimation.filter.navigation import (
     EXTRINSIC,
     GYRO_BIAS,
+    GYRO_SMOOTHING,
+    LEVER_ARM,
     NAV_SIZE,
     POSITION,
     STAMP_JITTER,
@@ -20,6 +22,7 @@ from pfslam_ros.estimation.filter.navigation import (
 )
 
 _POSITION, _VELOCITY, _GYRO_BIAS = POSITION.start, VELOCITY.start, GYRO_BIAS.start
+_LEVER_ARM = LEVER_ARM.start
 _TURNS = EXTRINSIC.start, TURN_JITTER.start
 
 
@@ -33,10 +36,12 @@ def camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
             state.v_world,
             state.camera_rate_imu,
             T_imu_cam.R if rigid else state.metadata.R_imu_cam,
-            T_imu_cam.p,
+            T_imu_cam.p + state.part(LEVER_ARM),
             state.part(EXTRINSIC) + state.part(TURN_JITTER),
             float(state.time_offset + state.part(STAMP_JITTER) - state.metadata.applied_offset),
             rigid,
+            state.metadata.angular_acceleration,
+            float(state.part(GYRO_SMOOTHING)),
         )
         state.cameras[:] = T_imu_cam, (Pose(R_world_cam, p_world_cam), jacobian)
     return state.cameras[1]
@@ -53,11 +58,14 @@ def _camera_pose(
     turn_cam: Floats1,
     lag: float,
     rigid: bool,
+    acceleration_imu: Floats1,
+    smoothing: float,
 ) -> tuple[Array, Array, Array]:
     rate, lever = turned(R_world_imu, vector(rate_imu, 0)), turned(R_world_imu, vector(p_imu_cam, 0))
     R_world_cam, turn = small.product(R_world_imu, R_imu_cam), vector(turn_cam, 0)
     small.spin(turned(R_world_cam, turn), R_world_cam)
-    small.spin(times(lag, rate), R_world_cam)
+    by_smoothing = times(-1.0 * rigid, turned(R_world_imu, vector(acceleration_imu, 0)))
+    small.spin(added(times(lag, rate), smoothing, by_smoothing), R_world_cam)
     v_world_cam, late_lever = added(vector(v_world, 0), 1.0, cross(rate, lever)), added(lever, lag, cross(rate, lever))
 
     jacobian = np.zeros((6, NAV_SIZE))
@@ -65,11 +73,14 @@ def _camera_pose(
         jacobian[k, k] = jacobian[3 + k, _POSITION + k] = 1.0
         jacobian[3 + k, _VELOCITY + k] = lag
         set_column(jacobian, 3, k, cross(axis(k), late_lever))
-        by_bias = times(-lag * rigid, small.column(R_world_imu, 0, k))
+        imu_axis = small.column(R_world_imu, 0, k)
+        set_column(jacobian, 3, _LEVER_ARM + k, added(imu_axis, lag, cross(rate, imu_axis)))
+        by_bias = times(-lag * rigid, imu_axis)
         set_column(jacobian, 0, _GYRO_BIAS + k, by_bias)
         set_column(jacobian, 3, _GYRO_BIAS + k, cross(by_bias, lever))
         for first in _TURNS:
             set_column(jacobian, 0, first + k, turned(R_world_cam, added(axis(k), -0.5, cross(turn, axis(k)))))
+    set_column(jacobian, 0, GYRO_SMOOTHING, by_smoothing)
     for index in (TIME_OFFSET, STAMP_JITTER):
         set_column(jacobian, 0, index, rate)
         set_column(jacobian, 3, index, v_world_cam)

@@ -1,14 +1,17 @@
 """What all particles share about the landmarks in the state, and which tracks become landmarks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pfslam_ros.core.arrays import Array, Floats1, Floats2
 from pfslam_ros.core.compiled import inlined, kernel
+from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import frames_along
 from pfslam_ros.core.geometry.small import Vector, added, dot, row
+from pfslam_ros.estimation.filter.rig import lens_jacobians
 
 LANDMARK = np.dtype(
     [
@@ -18,6 +21,9 @@ LANDMARK = np.dtype(
         ("seen_ns", "i8"),
         ("ray", "f8", 3),  # when last seen
         ("grey", "f4"),
+        ("squares", "f8"),  # these three are for `TrackNoise`
+        ("frames", "f8"),
+        ("residual", "f8", 2),
     ]
 )
 
@@ -33,6 +39,11 @@ class Observations:
     rays: Array
     whitening: Array
     rows: Array
+    camera: Camera | None = None  # that the rays were made with
+
+    @cached_property
+    def by_lens(self) -> Array:
+        return lens_jacobians(self.camera, self.rays)
 
     def __len__(self) -> int:
         return len(self.slots)

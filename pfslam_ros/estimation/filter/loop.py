@@ -30,6 +30,7 @@ class Step:
     scale_known: bool
     scale_sigma: float  # as a share
     scene_distance: float  # typical of the best particle's landmarks; zero when it has none
+    track_noise: float = 1.0  # as in `Evidence`
 
 
 class ParticleLoop:
@@ -78,6 +79,7 @@ class ParticleLoop:
             scale_known=self.particles.scale_known,
             scale_sigma=self.particles.scale_sigma,
             scene_distance=_typical_distance(self._scene[1]),
+            track_noise=evidence.track_noise,
         )
 
     def reweigh(self, log_likelihoods: Array) -> None:

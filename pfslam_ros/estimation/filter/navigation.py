@@ -25,10 +25,21 @@ BIAS, GYRO_BIAS, ACCEL_BIAS = slice(9, 15), slice(9, 12), slice(12, 15)
 YAW, HEIGHT, TIME_OFFSET = 2, 5, 15
 # The rig: the extrinsic error as a turn of the camera in its own frame, the shutter's time from the first row to the
 # last, and the barometer's reading at height zero. Then this image's own errors of extrinsics and of stamp.
-RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 25), slice(16, 19), 19, 20
+RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 60), slice(16, 19), 19, 20
 JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 25), slice(21, 24), 24
-NAV_SIZE = 25
+# The errors of the calibration: the lens as in `rig.py`; the camera's position; the gyro's smoothing, as the s² by which
+# its summed turn errs for each rad/s² of angular acceleration; each reading's error in proportion to the three of its
+# sensor, row by row; the strength of gravity; and what the biases have yet to gain as the board warms.
+CALIBRATION, LENS, LEVER_ARM, GYRO_SMOOTHING = slice(25, 60), slice(25, 31), slice(31, 34), 34
+IMU_MATRICES, GRAVITY, WARMING = slice(35, 53), 53, slice(54, 60)
+NAV_SIZE = 60
+GYRO_MATRIX, ACCEL_MATRIX, ACCEL_WARMING = slice(35, 44), slice(44, 53), slice(57, 60)
+ACCEL_MODEL = np.r_[ACCEL_MATRIX, GRAVITY, ACCEL_WARMING]  # these errors enter the IMU's equation as its bias does
 _POSITION, _VELOCITY, _BIAS = POSITION.start, VELOCITY.start, BIAS.start  # kernels take no slices
+_MATRICES, _WARMING = IMU_MATRICES.start, WARMING.start
+WARMING_SECONDS = 100.0  # the time constant of a small board
+_WARMING_LEFT = np.repeat([5e-4, 0.01], 3)  # sigmas that stay, since the air and the load go on changing
+_CLEAR_TURN = 5.0  # standard deviations
 _OFFSET_DRIFT, _BAROMETER_DRIFT = 1e-4, 0.06  # seconds and metres, in a second
 _TURN_ACCELERATION = 1.0  # rad/s²; what makes a late image differ from its extrapolated pose
 
@@ -58,7 +69,19 @@ class NavState:
 
     @property
     def angular_velocity_imu(self) -> Array:
-        return self.gyro - self.bias[:3]
+        return self.gyro - self.bias[:3] - self.part(GYRO_MATRIX).reshape(3, 3) @ self.gyro
+
+    @property
+    def gravity_world(self) -> Array:
+        return GRAVITY_WORLD - (0.0, 0.0, self.part(GRAVITY))
+
+    def reading_error(self, piece: Preintegrated) -> Array:
+        """Of gyro and accelerometer over that piece. A short piece feels their matrices as it would a bias."""
+        return _reading_error(self.bias, self.part(IMU_MATRICES), self.excitation(piece))
+
+    def excitation(self, piece: Preintegrated) -> Array:
+        """The mean reading, without those turns that may be mere noise: a smaller scale would win by shrinking it."""
+        return _excitation(piece.mean_reading, self.bias, piece.covariance, piece.seconds)
 
     def moved(self, T_new_old: Pose) -> NavState:
         """In another level frame."""
@@ -78,10 +101,26 @@ class NavState:
         )
 
 
+@kernel
+def _excitation(mean_reading: Floats1, bias: Floats1, covariance: Floats2, seconds: float) -> Array:
+    reading = mean_reading.copy()
+    for k in range(3):
+        reading[k] *= ((reading[k] - bias[k]) * seconds) ** 2 > _CLEAR_TURN**2 * covariance[k, k]
+    return reading
+
+
+@kernel
+def _reading_error(bias: Floats1, matrices: Floats1, reading: Floats1) -> Array:
+    error = bias.copy()
+    for k in range(18):
+        error[k // 3] += matrices[k] * reading[k // 9 * 3 + k % 3]
+    return error
+
+
 def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavState:
     """Return the state after the motion. The covariance, which may go on past the state, changes in place."""
-    _, delta_p, delta_v = deltas = piece.corrected(state.bias)
-    motion = delta_p, delta_v, piece.seconds, not piece.wheels
+    _, delta_p, delta_v = deltas = piece.corrected(state.reading_error(piece))
+    motion = delta_p, delta_v, state.excitation(piece), piece.seconds, not piece.wheels
     _carry_errors(covariance, state.R_world_imu, *motion, piece.bias_jacobian, piece.covariance, piece.bias_variance)
     return advance(state, piece, deltas)
 
@@ -92,30 +131,48 @@ def _carry_errors(
     R_world_imu: Floats2,
     delta_p: Floats1,
     delta_v: Floats1,
+    reading: Floats1,
     seconds: float,
     coasts: bool,  # wheels measure the motion itself: no momentum, no gravity
     bias_jacobian: Floats2,
     noise: Floats2,
     bias_variance: Floats1,
 ) -> None:
-    """F covariance F' + Q, where F differs from the identity only in the rows of rotation, position and velocity."""
-    F, to_world = np.zeros((_BIAS, TIME_OFFSET)), np.zeros((_BIAS, _BIAS))
+    """F covariance F' + Q. Up to the biases, F has rows of its own. Then it is the identity, but for the warming."""
+    F, to_world = np.zeros((TIME_OFFSET, NAV_SIZE)), np.zeros((_BIAS, _BIAS))
+    left = np.exp(-seconds / WARMING_SECONDS)
     for k in range(3):
         F[k, k] = F[_POSITION + k, _POSITION + k] = 1.0
         F[_POSITION + k, _VELOCITY + k], F[_VELOCITY + k, _VELOCITY + k] = coasts * seconds, coasts * 1.0
         set_column(F, _POSITION, k, cross(axis(k), turned(R_world_imu, vector(delta_p, 0))))
         set_column(F, _VELOCITY, k, cross(axis(k), turned(R_world_imu, vector(delta_v, 0))))
+    F[_POSITION + 2, GRAVITY], F[_VELOCITY + 2, GRAVITY] = -(seconds**2) / 2 * coasts, -seconds * coasts
     for first in range(0, _BIAS, 3):
         for k in range(3):
             set_column(to_world, first, first + k, column(R_world_imu, 0, k))
         for k in range(6):
             set_column(F, first, _BIAS + k, turned(R_world_imu, column(bias_jacobian, first, k)))
-    rows = product(F, covariance)
-    corner, added_noise = product(F, rows.T), product(to_world, product(to_world, noise).T)
     for i in range(_BIAS):
-        for j in range(len(covariance)):
-            covariance[i, j] = covariance[j, i] = rows[i, j] if j >= _BIAS else corner[i, j] + added_noise[i, j]
+        for k in range(18):
+            F[i, _MATRICES + k] = F[i, _BIAS + k // 3] * reading[k // 9 * 3 + k % 3]
     for k in range(6):
+        F[_BIAS + k, _BIAS + k], F[_BIAS + k, _WARMING + k] = 1.0, 1 - left
+    rows = np.zeros((TIME_OFFSET, len(covariance)))
+    for i in range(TIME_OFFSET):
+        for k in range(NAV_SIZE):
+            if F[i, k]:
+                for j in range(len(covariance)):
+                    rows[i, j] += F[i, k] * covariance[k, j]
+    corner, added_noise = product(F, rows.T), product(to_world, product(to_world, noise).T)
+    for i in range(TIME_OFFSET):
+        for j in range(len(covariance)):
+            covariance[i, j] = covariance[j, i] = rows[i, j] if j >= TIME_OFFSET else corner[i, j]
+    covariance[:_BIAS, :_BIAS] += (added_noise + added_noise.T) / 2
+    for k in range(6):
+        warms = covariance[_WARMING + k, _WARMING + k] > 0  # not every kind of particle estimates it
+        covariance[_WARMING + k] *= left
+        covariance[:, _WARMING + k] *= left
+        covariance[_WARMING + k, _WARMING + k] += warms * _WARMING_LEFT[k] ** 2 * (1 - left**2)
         covariance[_BIAS + k, _BIAS + k] += bias_variance[k]
     covariance[TIME_OFFSET, TIME_OFFSET] += _OFFSET_DRIFT**2 * seconds
     covariance[BAROMETER_ZERO, BAROMETER_ZERO] += _BAROMETER_DRIFT**2 * seconds
@@ -126,7 +183,7 @@ def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata) ->
     covariance[JITTER], covariance[:, JITTER] = 0.0, 0.0
     covariance[JITTER, JITTER].flat[::5] = jitter_sigmas(state.time_offset, metadata) ** 2
     rig = state.rig.copy()
-    rig[JITTER.start - RIG.start :] = 0.0
+    rig[JITTER.start - RIG.start : JITTER.stop - RIG.start] = 0.0
     return replace(state, rig=rig, metadata=metadata)
 
 
@@ -138,10 +195,12 @@ def jitter_sigmas(time_offset: float, metadata: FrameMetadata) -> Array:
 
 def advance(state: NavState, piece: Preintegrated, deltas: tuple[Array, Array, Array] | None = None) -> NavState:
     """The state after the motion. `deltas` are the piece's for the state's bias, where the caller has them."""
-    R_start_end, delta_p, delta_v = deltas or piece.corrected(state.bias)
+    R_start_end, delta_p, delta_v = deltas or piece.corrected(state.reading_error(piece))
     R, p, v = state.R_world_imu, state.p_world_imu, state.v_world
-    p, v = _moved_on(R, p, v, delta_p, delta_v, GRAVITY_WORLD, piece.seconds, not piece.wheels)
-    return NavState(R @ R_start_end, p, v, state.bias, state.time_offset, piece.end_gyro, state.rig, state.metadata)
+    p, v = _moved_on(R, p, v, delta_p, delta_v, state.gravity_world, piece.seconds, not piece.wheels)
+    gained, rig = state.part(WARMING) * -math.expm1(-piece.seconds / WARMING_SECONDS), state.rig.copy()
+    rig[WARMING.start - RIG.start :] -= gained
+    return NavState(R @ R_start_end, p, v, state.bias + gained, state.time_offset, piece.end_gyro, rig, state.metadata)
 
 
 @kernel
@@ -157,8 +216,8 @@ def _moved_on(
 
 def retreat(state: NavState, piece: Preintegrated) -> NavState:
     """The state before the motion of an IMU."""
-    (R_start_end, delta_p, delta_v), dt = piece.corrected(state.bias), piece.seconds
+    (R_start_end, delta_p, delta_v), dt = piece.corrected(state.reading_error(piece)), piece.seconds
     R = state.R_world_imu @ R_start_end.T
-    v = state.v_world - GRAVITY_WORLD * dt - R @ delta_v
-    p = state.p_world_imu - v * dt - GRAVITY_WORLD * dt**2 / 2 - R @ delta_p
+    v = state.v_world - state.gravity_world * dt - R @ delta_v
+    p = state.p_world_imu - v * dt - state.gravity_world * dt**2 / 2 - R @ delta_p
     return replace(state, R_world_imu=R, p_world_imu=p, v_world=v)

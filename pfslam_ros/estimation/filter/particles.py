@@ -23,6 +23,7 @@ class Evidence:
     loop_matches: Array  # each particle's matches with landmarks that it had not seen for five seconds
     at_rest: bool = False
     refused_ids: Array = field(default_factory=lambda: np.zeros(0, int))  # tracks that all particles have given up
+    track_noise: float = 1.0  # the sigma that a typical track was given, over the tracker's own
 
 
 class Particles(Protocol):

@@ -19,6 +19,7 @@ from pfslam_ros.estimation.filter.loop import ParticleLoop, Step
 from pfslam_ros.estimation.filter.map_link.guidance import StartGuide
 from pfslam_ros.estimation.filter.map_link.link import MapLink
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.filter.starter import Starter
 from pfslam_ros.estimation.inertial.gimbal import as_if_rigid
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -35,13 +36,14 @@ class FilterStage:
         from_the_beginning: bool,
         in_saved_map: bool,
         earlier: Callable[[], Estimate | None],
+        rig: RigPrior,
     ) -> None:
         """`earlier` gives the last pose before a loss, carried on to the present."""
         self._T_imu_cam, self._objects = T_imu_cam, objects
         rng = np.random.default_rng(settings.seed)
-        self.starter = Starter(settings, T_imu_cam, rng, from_the_beginning, earlier, objects)
+        self.starter = Starter(settings, T_imu_cam, rng, from_the_beginning, earlier, objects, rig)
         self.loop: ParticleLoop | None = None
-        self.map = MapLink(T_imu_cam, in_saved_map, settings.maps)
+        self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.maps)
         self._guide = StartGuide()
         self._recent: Motion = ()
         if objects:

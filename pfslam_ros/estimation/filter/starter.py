@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.estimation.filter.joint.start import first_particles, mean_force, second_particle
 from pfslam_ros.estimation.filter.known_objects import KnownObjects
 from pfslam_ros.estimation.filter.loop import ParticleLoop, Step
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
+from pfslam_ros.estimation.filter.navigation import CALIBRATION, NAV_SIZE, NavState
 from pfslam_ros.estimation.filter.particles import Particles
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.filter.timing import Timing, TimingKeeper
 from pfslam_ros.estimation.inertial.integrator import Motion
 
@@ -40,16 +42,17 @@ class Starter:
         from_the_beginning: bool,
         earlier: Callable[[], Estimate | None],
         objects: KnownObjects | None,
+        rig: RigPrior,
     ) -> None:
         """`earlier` gives the last pose before a loss, carried on to the present."""
         self._earlier = earlier
         self._frames: deque[tuple[Motion, Array, Estimate | None]] = deque(maxlen=_MOST_REPEATED_FRAMES)
-        self._objects = objects
+        self._objects, self._rig = objects, rig
         self._settings, self._T_imu_cam, self._rng = settings, T_imu_cam, rng
         self._joint_settings = settings if settings.particle_kind == "joint" else Settings()
         self.start_was_told = self._start_is_known = from_the_beginning and settings.start_height > 0
         self._may_start_again = self._will_hand_over = False
-        self.timing_keeper = TimingKeeper(Timing(settings.time_offset, settings.readout_time))
+        self.timing_keeper = TimingKeeper(Timing(settings.time_offset))
 
     def first(self, recent: Motion, points: Array) -> Particles | None:
         """Particles at the end of the recent motion, or None if it is too early."""
@@ -70,7 +73,8 @@ class Starter:
         if not (by_points or distance):
             return None
         if distance and self._objects and settings.particle_kind == "objects":
-            (prior,) = first_particles(recent, 1, distance, earlier, timing)
+            sigmas = self._rig.sigmas * (np.arange(NAV_SIZE) < CALIBRATION.start)  # sampled particles cannot find it
+            (prior,) = first_particles(recent, 1, distance, earlier, timing, replace(self._rig, sigmas=sigmas))
             start = Estimate(newest.end_ns, prior.state.nav, prior.covariance)
             return self._objects.own_particles(start, settings.particles, self._T_imu_cam, self._rng)
         self._will_hand_over = settings.particle_kind == "independent"
@@ -79,7 +83,7 @@ class Starter:
         if distance:  # blank ground: the object is the scene
             height, self._may_start_again = distance, False
         self._start_is_known = False
-        return self._joint(first_particles(recent, count, height, earlier, timing), newest.end_ns)
+        return self._joint(first_particles(recent, count, height, earlier, timing, self._rig), newest.end_ns)
 
     def second(self, step: Step, motion: Motion, points: Array, started: bool) -> tuple[ParticleLoop, Step] | None:
         """A start in motion is made twice: once it has found the scale, its frames are gone through again."""
@@ -93,8 +97,8 @@ class Starter:
         self._may_start_again = False
         (first_motion, first_points, earlier), *rest = self._frames
         since = sum((frame[0] for frame in rest), ())
-        timing = Timing(step.estimate.nav.time_offset, self.timing_keeper.timing.readout)
-        particle = second_particle(step, since, first_motion[-1].metadata, earlier, timing)
+        timing = Timing(step.estimate.nav.time_offset)
+        particle = second_particle(step, since, first_motion[-1].metadata, earlier, timing, self._rig)
         loop = self.loop_of(self._joint([particle], first_motion[-1].end_ns), first_points)
         first_distance = step.scene_distance
         for motion, points, _ in rest:
@@ -147,6 +151,7 @@ class Starter:
             patience_ns,
             self._settings.landed_height_m,
             scale_known,
+            self._rig,
         )
 
     def _independent(self, start: Estimate, scene_distance: float, motion: Motion) -> Particles:

@@ -18,7 +18,6 @@ class Timing:
     """In seconds."""
 
     offset: float
-    readout: float
     offset_sigma: float = _OFFSET_SIGMA
 
 
@@ -30,7 +29,7 @@ class TimingKeeper:
     def keep(self, estimate: Estimate) -> None:
         offset_sigma = np.sqrt(estimate.covariance[TIME_OFFSET, TIME_OFFSET])
         if 0 < offset_sigma < _OFFSET_SIGMA / 4 and estimate.nav.metadata.image_ns:
-            self.timing = Timing(estimate.nav.time_offset, self.timing.readout)
+            self.timing = Timing(estimate.nav.time_offset)
 
     def is_corrected_by(self, metadata: FrameMetadata, stamp_ns: int, held_offset: float, gives_pose: bool) -> bool:
         """Whether the gyro has shown the time offset to be beyond the filter's reach. The next start then uses it.

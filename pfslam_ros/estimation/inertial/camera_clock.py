@@ -9,6 +9,7 @@ LARGEST_OFFSET = 0.4  # seconds
 _OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
 _FROM_THE_FUTURE_NS = 1_200_000_000  # an image may be seconds late, but not early
 _INTERVALS = 40
+_MOST_PARTS, _CLOSE_FIT = 4, 0.03
 _FEWEST_INTERVALS = 3
 _LEAST_STEP = 0.3  # of the images' interval: a change of offset must not turn time back
 
@@ -53,6 +54,13 @@ class CameraClock:
         if len(self._stamps_ns) <= _FEWEST_INTERVALS:
             return 0.0
         intervals = sorted((later - earlier) * 1e-9 for earlier, later in pairwise(self._stamps_ns))
-        period = median(intervals)
-        squares = sorted((one - period * max(round(one / period), 1)) ** 2 for one in intervals)
-        return math.sqrt(fmean(squares[: len(squares) - len(squares) // 10]) * 0.8)
+        usual = median(intervals)
+        # Where most frames are dropped, the usual interval is several periods. Chance gives no close fit to a finer grid.
+        finer = [usual / parts for parts in range(2, _MOST_PARTS + 1)] if len(intervals) > _INTERVALS // 5 else []
+        fits = (jitter for period in finer if (jitter := _jitter(intervals, period)) < _CLOSE_FIT * period)
+        return min([_jitter(intervals, usual), *fits])
+
+
+def _jitter(intervals: list[float], period: float) -> float:
+    squares = sorted((one - period * max(round(one / period), 1)) ** 2 for one in intervals)
+    return math.sqrt(fmean(squares[: len(squares) - len(squares) // 10]) * 0.8)

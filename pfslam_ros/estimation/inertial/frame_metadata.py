@@ -21,3 +21,4 @@ class FrameMetadata:
     barometer: Array = field(default_factory=lambda: np.zeros(2))  # height, and how many readings that is the mean of
     range: Array = field(default_factory=lambda: np.zeros(4))  # distance, and the beam in the IMU's frame
     imu_still: bool = False  # the IMU reads as it would on the ground
+    angular_acceleration: Array = field(default_factory=lambda: np.zeros(3))  # rad/s² of the IMU

@@ -7,6 +7,7 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 
 _KEPT_NS = 30_000_000_000
+_LONGEST_REACH_NS = 45_000_000
 
 
 class History:
@@ -52,3 +53,21 @@ class History:
         """Per second, over as much of that reach to either side as there is."""
         start_ns, end_ns = max(stamp_ns - reach_ns, self.stamps_ns[0]), min(stamp_ns + reach_ns, self.stamps_ns[-1])
         return (self.at(end_ns) - self.at(start_ns)) * (1e9 / max(end_ns - start_ns, 1))
+
+    def reach_ns(self, least_ns: int) -> int:
+        """That, or more if it takes more to have two entries on either side."""
+        last = self.stamps_ns[-9:]
+        return min(max(least_ns, 2 * (last[-1] - last[0]) // max(len(last) - 1, 1)), _LONGEST_REACH_NS)
+
+    def value_and_slope(self, stamp_ns: int, reach_ns: int) -> tuple[Array, Array]:
+        """Of a cubic through the entries within reach. A straight line would flatten a tremor of a few hertz."""
+        near = slice(
+            bisect_left(self.stamps_ns, stamp_ns - reach_ns), bisect_right(self.stamps_ns, stamp_ns + reach_ns)
+        )
+        x = (self._stamps_ns[near] - stamp_ns) / reach_ns
+        if len(x) < 3 or x[0] > -0.2 or x[-1] < 0.2:
+            return self.at(stamp_ns), np.zeros_like(self._values[0])
+        powers = x[:, None] ** np.arange(4)
+        # The ridge keeps entries that came in a bunch from bending the curve.
+        terms = np.linalg.solve(powers.T @ powers + np.diag([0, 1e-4, 1e-3, 1e-3]), powers.T @ self._values[near])
+        return terms[0], terms[1] * (1e9 / reach_ns)

@@ -1,6 +1,7 @@
 """IMU preintegration on the manifold. docs/filter.md derives the Jacobians."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -43,10 +44,25 @@ class Preintegrated:
     def clock_step_ns(self) -> int:
         return 1000 * round(1e6 * float(self.clock_step))
 
+    @cached_property
+    def mean_reading(self) -> Array:
+        """Of gyro and accelerometer, near enough to multiply a small error by."""
+        return _mean_reading(self.R_start_end, self.delta_v, self.seconds)
+
     def corrected(self, bias: Array) -> tuple[Array, Array, Array]:
         """Rotation, position and velocity change for the given biases, to first order."""
         change = self.bias_jacobian @ bias
         return exp(change[:3]) @ self.R_start_end, self.delta_p + change[3:6], self.delta_v + change[6:]
+
+
+@kernel
+def _mean_reading(R: Floats2, delta_v: Floats1, seconds: float) -> Array:
+    reading = np.empty(6)
+    sine = (R[2, 1] - R[1, 2]) / 2, (R[0, 2] - R[2, 0]) / 2, (R[1, 0] - R[0, 1]) / 2
+    turn = times(1 + (3 - R[0, 0] - R[1, 1] - R[2, 2]) / 6, sine)
+    store(reading, 0, times(1 / seconds, turn))
+    store(reading, 3, times(1 / seconds, added(vector(delta_v, 0), -0.5, cross(turn, vector(delta_v, 0)))))
+    return reading
 
 
 def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_walk: Array) -> Preintegrated:

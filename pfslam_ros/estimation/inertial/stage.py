@@ -20,7 +20,7 @@ from pfslam_ros.estimation.inertial.vibration import Vibration, measure_vibratio
 
 _GIMBAL_PATIENCE_NS, _GIMBAL_LEAD_NS = 300_000_000, 1_000_000_000
 _MOST_WAITING = 200
-_RATE_REACH_NS, _GIMBAL_RATE_REACH_NS = 40_000_000, 80_000_000
+_RATE_REACH_NS, _GIMBAL_RATE_REACH_NS = 20_000_000, 80_000_000
 _VIBRATION_WINDOW_NS, _VIBRATION_PERIOD_NS = 1_000_000_000, 200_000_000
 _COMPARISON_PERIOD_NS = 1_000_000_000
 _HEIGHT_REACH_NS = 150_000_000
@@ -146,6 +146,8 @@ class InertialStage:
             end_ns = self._cut[0][-1].end_ns
             if 0 < self._gimbal.newest_ns < end_ns > self._newest_ns - _GIMBAL_PATIENCE_NS:
                 break
+            if self._newest_ns and end_ns > self._newest_ns - 3 * self._readings.reach_ns(_RATE_REACH_NS) // 4:
+                break  # the turning at the image needs samples on both sides
             *pieces, last = self._cut.popleft()
             last = replace(last, metadata=self._metadata(end_ns, last.end_orientation))
             motions.append(self._with_clock_step((*pieces, last)))
@@ -159,11 +161,13 @@ class InertialStage:
         if image_ns and cut_ns - self._compared_ns >= _COMPARISON_PERIOD_NS:
             self._compared_ns = cut_ns
             self.agreement = self.compare_turning()
+        reading, slope = self._readings.value_and_slope(cut_ns, self._readings.reach_ns(_RATE_REACH_NS))
         metadata = replace(
             metadata,
             stamp_sigma=self.clock.jitter,
             found_offset=self.agreement.found_offset,
-            camera_rate=self._gyro_turns.slope(cut_ns, _RATE_REACH_NS),
+            camera_rate=reading[:3],
+            angular_acceleration=slope[:3],
             barometer=self._barometer(cut_ns),
             range=self._range(cut_ns),
             imu_still=self.vibration.still,

@@ -12,9 +12,10 @@ from pfslam_ros.core.arrays import Array, pair_ids
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, heading_of
 from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
-from pfslam_ros.estimation.filter.navigation import READOUT, NavState
+from pfslam_ros.estimation.filter.navigation import NAV_SIZE, RIG, TIME_OFFSET, WARMING, NavState
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.inertial.joining import JoinedMotion, join
-from pfslam_ros.estimation.mapping.places import OBSERVATION, Map, Place
+from pfslam_ros.estimation.mapping.places import OBSERVATION, OPTICS, Map, Place, observed
 from pfslam_ros.estimation.mapping.triangulation import Points, triangulate
 
 _TRIANGULATED_FROM = 15  # keyframes
@@ -46,6 +47,12 @@ class Node:
     def motion(self) -> JoinedMotion:
         return join(self.keyframe.motion, self.keyframe.estimate.nav.bias)
 
+    @cached_property
+    def excitation(self) -> Array:
+        """The mean over its motion of what the IMU's matrices multiply."""
+        nav, motion = self.keyframe.estimate.nav, self.keyframe.motion
+        return np.average([nav.excitation(piece) for piece in motion], 0, [piece.seconds for piece in motion])
+
 
 def landmarks_in(nodes: Iterable[Node]) -> Array:
     """Of their own tracks, once for each observation."""
@@ -53,23 +60,23 @@ def landmarks_in(nodes: Iterable[Node]) -> Array:
 
 
 class FlightGraph:
-    def __init__(self, world_map: Map) -> None:
-        self.map = world_map
+    def __init__(self, world_map: Map, prior: RigPrior | None = None) -> None:
+        self.map, self.prior = world_map, prior or RigPrior()
         self.saved_landmarks = len(world_map.positions)  # these and their places never move
         self.nodes: list[Node] = []
         self.added = 0
-        self.readout = 0.0  # the filter's latest estimate serves for all keyframes
+        # Ordered as the navigation state's errors. The filter's latest estimate serves for all keyframes, until a
+        # refinement gives a better one. Only those tell the warming since the first keyframe.
+        self.rig = np.zeros(NAV_SIZE)
         self._free_landmarks: list[int] = []  # rows of the map's positions; the last is used next
         self._last_points = np.zeros(0, KEY_POINT)
 
     def add(self, keyframe: Keyframe, T_map_world: Pose) -> Node:
         last = self.nodes[-1] if self.nodes else None
         linked = bool(last and keyframe.motion and keyframe.motion[0].start_ns == last.keyframe.stamp_ns)
-        observations = np.zeros(len(keyframe.points), OBSERVATION)
-        observations["ray"], observations["whitening"] = keyframe.points["ray"], keyframe.points["whitening"]
-        observations["rolling"] = keyframe.ray_rates(observations["ray"]) * keyframe.points["row"][:, None]
-        observations["landmark"] = -1
-        self.readout = float(keyframe.estimate.nav.part(READOUT))
+        observations = observed(keyframe, *(keyframe.points[name] for name in ("ray", "whitening", "row")))
+        self.rig[RIG.start : WARMING.start] = keyframe.estimate.nav.rig[: WARMING.start - RIG.start]
+        self.rig[TIME_OFFSET] = keyframe.estimate.nav.time_offset
         if last and linked:
             before, now = pair_ids(self._last_points, keyframe.points)
             observations["landmark"][now] = last.observations["landmark"][before]
@@ -122,7 +129,7 @@ class FlightGraph:
         cameras, distances = [node.T_map_cam for node in nodes], [node.scene_distance for node in nodes]
         # From a guess that is much too far, as a starting filter's may be, the refinement steps behind the camera.
         distances = np.minimum(distances, np.median(distances)).tolist()
-        return triangulate(cameras, [node.observations for node in nodes], distances, self.readout)
+        return triangulate(cameras, [node.observations for node in nodes], distances, self.rig[OPTICS])
 
     def update_map(self, first: int = 0) -> None:
         """After the keyframes from `first` on have moved."""
@@ -146,5 +153,5 @@ class FlightGraph:
         ended = np.zeros(len(self.map.positions), bool)
         ended[landmarks] = True
         seen = [node.observations[ended[node.observations["landmark"]]] for node in recent]
-        points = triangulate([node.T_map_cam for node in recent], seen, readout=self.readout)
+        points = triangulate([node.T_map_cam for node in recent], seen, optics=self.rig[OPTICS])
         self.map.positions[points.landmarks[points.sound]] = points.positions[points.sound]

@@ -10,23 +10,40 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import unit
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.filter.navigation import LENS, READOUT, RIG
 from pfslam_ros.estimation.filter.object_rows import no_objects
+from pfslam_ros.estimation.filter.rig import lens_jacobians
 from pfslam_ros.estimation.mapping.appearance import Appearance, describe_view
 
-# A landmark as one camera saw it. `landmark` is a row of the map's positions. `rolling` is how far a rolling
-# shutter has moved the ray, for each second of its readout.
-OBSERVATION = np.dtype([("landmark", "<i8"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("rolling", "<f8", 3)])
+# A landmark as one camera saw it. `landmark` is a row of the map's positions. `by_optics` is what must be added to the
+# ray for each of the errors in OPTICS: those of the lens, and a rolling shutter's readout time.
+OPTICS = np.r_[LENS, READOUT]
+OBSERVATION = np.dtype(
+    [("landmark", "<i8"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("by_optics", "<f4", (3, len(OPTICS)))]
+)
 # The stamps and camera positions of a keyframe and of the place that it saw again.
 CLOSURE = np.dtype([("stamp_ns", "<i8"), ("place_stamp_ns", "<i8"), ("p_map_cam", "<f8", 3), ("p_map_place", "<f8", 3)])
 # A place stands for the views within this share of the distance to the scene, and this cosine between optical axes.
 _PLACE_SPACING, _SAME_DIRECTION = 0.2, 0.95
 
 
-def unrolled(observations: Array, readout: float) -> Array:
-    """As a global shutter would have seen them."""
-    straight = observations.copy()
-    straight["ray"] = unit(observations["ray"] - readout * observations["rolling"])
-    return straight
+def observed(keyframe: Keyframe, rays: Array, whitening: Array, rows: Array) -> Array:
+    """OBSERVATION rows without their landmarks. `rows` run from -0.5 at the top of the image to 0.5."""
+    observations = np.zeros(len(rays), OBSERVATION)
+    observations["landmark"], observations["ray"], observations["whitening"] = -1, rays, whitening
+    observations["by_optics"][:, :, :-1] = lens_jacobians(keyframe.lens, rays)
+    observations["by_optics"][:, :, -1] = -keyframe.ray_rates(rays) * rows[:, None]
+    return observations
+
+
+def optics_of(keyframe: Keyframe) -> Array:
+    """As the filter had them."""
+    return keyframe.estimate.nav.rig[OPTICS - RIG.start]
+
+
+def true_rays(observations: Array, optics: Array | None) -> Array:
+    """As a global shutter behind a rightly calibrated lens would have given them."""
+    return observations["ray"] if optics is None else unit(observations["ray"] + observations["by_optics"] @ optics)
 
 
 @dataclass(eq=False)

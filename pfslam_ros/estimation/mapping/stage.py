@@ -7,6 +7,7 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
 from pfslam_ros.estimation.filter.object_rows import merged_objects, no_objects
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.mapping.corrections import correction_at, correction_from_closure
 from pfslam_ros.estimation.mapping.flight_graph import FlightGraph, Node
 from pfslam_ros.estimation.mapping.frame_poses import frame_poses
@@ -24,14 +25,14 @@ _BEND_SHARE = 0.02  # of the distance to the scene
 class MapperStage:
     """Follows one run of the filter."""
 
-    def __init__(self, saved: Map | None = None, extend: bool = True) -> None:
+    def __init__(self, saved: Map | None = None, extend: bool = True, prior: RigPrior | None = None) -> None:
         from pfslam_ros.estimation.mapping.refinement.bundle_adjustment import refine  # GTSAM is optional
 
         self._refine = refine
         self._saved, self._extend = saved, extend or saved is None
         self.map = Map(list(saved.places), saved.positions.copy()) if saved else Map()
         self.objects = no_objects()  # as the filter has placed them in this flight
-        self.flight = FlightGraph(self.map)
+        self.flight = FlightGraph(self.map, prior)
         self._confirmation, self._retirement = Confirmation(), Retirement(self.flight)
         self._search = LoopSearch(self.map, self._confirmation, saved_only=not self._extend)
         self.placed = saved is None  # whether the flight is in the map's frame
@@ -41,7 +42,7 @@ class MapperStage:
 
     def afresh(self) -> "MapperStage":
         """For a new run of the filter."""
-        return MapperStage(self._saved, self._extend)
+        return MapperStage(self._saved, self._extend, self.flight.prior)
 
     def add_keyframe(self, keyframe: Keyframe) -> list[MapCorrection]:
         for piece in keyframe.motion:

@@ -8,6 +8,7 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import unit
+from pfslam_ros.estimation.mapping.places import true_rays
 
 _LEAST_PARALLAX = 0.015  # radians, as the standard deviation of a landmark's rays
 _LARGEST_MISS = 0.006  # radians, RMS
@@ -26,19 +27,12 @@ class Points:
 
 
 def triangulate(
-    cameras: Sequence[Pose], observations: Sequence[Array], distances: Sequence[float] = (), readout: float = 0.0
+    cameras: Sequence[Pose], observations: Sequence[Array], distances: Sequence[float] = (), optics: Array | None = None
 ) -> Points:
     """Each camera has its OBSERVATION rows. A landmark without parallax is put at the cameras' `distances`."""
     counts = [len(seen) for seen in observations]
     landmarks, index = np.unique(np.concatenate([seen["landmark"] for seen in observations]), return_inverse=True)
-    rays = unit(
-        np.vstack(
-            [
-                (seen["ray"] - readout * seen["rolling"]) @ camera.R.T
-                for camera, seen in zip(cameras, observations, strict=True)
-            ]
-        )
-    )
+    rays = np.vstack([true_rays(seen, optics) @ camera.R.T for camera, seen in zip(cameras, observations, strict=True)])
     origins = np.repeat([camera.p for camera in cameras], counts, axis=0)
     times_seen = np.bincount(index, minlength=len(landmarks))
 

@@ -17,6 +17,7 @@ from pfslam_ros.estimation.features.frame import FEATURE, FeatureFrame
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.known_objects import KnownObjects
 from pfslam_ros.estimation.filter.loop import Step
+from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior, found_rig
 from pfslam_ros.estimation.filter.stage import FilterStage
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -43,10 +44,16 @@ class Navigator:
     """Inputs only queue events, which `events` hands over."""
 
     def __init__(
-        self, settings: Settings, T_imu_cam: Pose, objects: KnownObjects | None = None, T_imu_base: Pose | None = None
+        self,
+        settings: Settings,
+        T_imu_cam: Pose,
+        objects: KnownObjects | None = None,
+        T_imu_base: Pose | None = None,
+        rig: RigPrior | None = None,
     ) -> None:
         self._settings, self._T_imu_cam, self._objects = settings, corrected_extrinsics(T_imu_cam, settings), objects
         self.T_imu_base = T_imu_base or Pose.identity()
+        self.rig = (rig or RigPrior()).under(settings)
         self.pairing = Pairing(objects.awaits if objects else lambda _: False)
         self.reset_count, self.mavros_held = 0, False
         self.status = StatusChange(0, Health.STARTING, "", 0)
@@ -54,8 +61,9 @@ class Navigator:
         self._timeline = Timeline()
         self._in_saved_map, self._fault = bool(settings.map), ""
         self._last: Preintegrated | None = None  # the piece with which the filter's last step ended
+        self._calibrated: Estimate | None = None
         self._live: Motion = ()  # the newest, until it has been carried forward to
-        self._now_ns = self._followed_ns = self._sent_ns = 0
+        self._now_ns = self._followed_ns = self._sent_ns = self._newest_cut_ns = 0
         self._begin_run("the filter has just begun")
 
     def events(self) -> list[Event]:
@@ -99,6 +107,7 @@ class Navigator:
     # Sensors.
 
     def add_features(self, frame: FeatureFrame) -> None:
+        self.rig.camera = frame.camera or self.rig.camera
         self.pairing.add_features(frame)
         self.step_where_possible()
 
@@ -110,12 +119,16 @@ class Navigator:
             self.pairing.forget_motions()
             self._change_frame()
             self._begin_run("the recording plays again from its beginning")
-        lag_ns = self._live[0].start_ns - motion[-1].end_ns if self._live else 0
-        behind = _LONGEST_LAG_NS < lag_ns < _LONGEST_STALL_NS
-        self.pairing.add_motion(
-            self._timeline.add(motion), behind and not self.filter.map.has_view(motion[-1].metadata.image_ns)
-        )
+        self._newest_cut_ns = motion[-1].end_ns
+        skip = self._lag_ns > _LONGEST_LAG_NS and not self.filter.map.has_view(motion[-1].metadata.image_ns)
+        self.pairing.add_motion(self._timeline.add(motion), skip)
         self.step_where_possible()
+
+    @property
+    def _lag_ns(self) -> int:
+        """How much motion the IMU stage has sent that has not been added yet."""
+        lag_ns = self._live[0].start_ns - self._newest_cut_ns if self._live else 0
+        return lag_ns if 0 < lag_ns < _LONGEST_STALL_NS else 0
 
     def add_live_motion(self, motion: Motion) -> None:
         """From the end of the IMU stage's last motion to its newest sample. Each gives at most one odometry."""
@@ -123,6 +136,11 @@ class Navigator:
         self._send_odometry()
 
     def step_where_possible(self) -> None:
+        """Odometry comes first: a filter that is behind gathers all that is queued, and sends before it works that off."""
+        if self._lag_ns:
+            return
+        if self._live:
+            self._send_odometry()
         for motion, points, passed_over in self.pairing.ready():
             if self._last and motion[0].start_ns != self._last.end_ns:
                 self._bridge(self._last, motion[0].start_ns, passed_over)
@@ -167,6 +185,10 @@ class Navigator:
         landmarks = self.filter.landmarks()
         return landmarks if self._gives_pose(self._frame_health) else landmarks[:0]
 
+    def calibration(self) -> FoundRig | None:
+        """What the flight has shown of the rig. None until a filter that knows its scale has given a pose."""
+        return found_rig(self.rig, self._T_imu_cam, self._calibrated) if self._calibrated else None
+
     # Outliving the process.
 
     def checkpoint(self) -> Checkpoint:
@@ -202,7 +224,7 @@ class Navigator:
                 self._take_over(saved, backlog.live[0])
                 after_ns = saved.timeline.end_ns - saved.timeline.shift_ns
         for frame in backlog.frames():
-            self.pairing.add_features(frame)
+            self.add_features(frame)
         for motion in backlog.motions(after_ns):
             self.add_motion(motion)
 
@@ -229,7 +251,7 @@ class Navigator:
         settings = self._settings
         self._reckoning: DeadReckoning | None = None  # from the first pose on
         self.filter = FilterStage(
-            settings, self._T_imu_cam, self._objects, self._last is None, self._in_saved_map, self._earlier
+            settings, self._T_imu_cam, self._objects, self._last is None, self._in_saved_map, self._earlier, self.rig
         )
         self._monitor, self._odom = HealthMonitor(settings, 0), OdomFrame(settings.max_correction_m_s)
         self._frame_health, self._stopped_because, self._scene_distance = Health.STARTING, reason, 0.0
@@ -328,12 +350,16 @@ class Navigator:
         )
         if step is None or loop is None:
             return result
-        counts = {name: getattr(step, name) for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest")}
+        counts = {
+            name: getattr(step, name)
+            for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest", "track_noise")
+        }
         result = replace(result, particles=len(loop.weights), **counts)
         if not gives_pose:
             return result
         self._reckoning = self._reckoning or DeadReckoning(step.estimate)
         self._reckoning.add_pose(step.estimate)
+        self._calibrated = step.estimate if step.scale_known and loop.particles.models_camera else self._calibrated
         return replace(
             result,
             estimate=self.filter.accept(step),

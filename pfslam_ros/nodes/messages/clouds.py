@@ -11,7 +11,8 @@ from sensor_msgs.msg import PointCloud2, PointField
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
-from pfslam_ros.estimation.features.frame import FEATURE, VECTOR_BYTES, FeatureFrame, feature_row
+from pfslam_ros.core.geometry.camera import EQUIDISTANT, RADIAL_TANGENTIAL, Camera
+from pfslam_ros.estimation.features.frame import FEATURE, ORB_BYTES, VECTOR_BYTES, FeatureFrame, feature_row
 from pfslam_ros.estimation.filter.landmarks import position_sigmas
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -52,26 +53,50 @@ _METADATA_ARRAYS = [
 _METADATA_FIELDS = [("image", "<u4", (2,)), *_METADATA_ARRAYS]
 METADATA = np.dtype(_METADATA_FIELDS)
 _FIRST_PIECE_FIELDS = [("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS]
-# Programs written for an earlier release send no `clock_step`.
-_EARLIER_PIECE, PIECE = np.dtype(_FIRST_PIECE_FIELDS), np.dtype([*_FIRST_PIECE_FIELDS, ("clock_step", "<f8", ())])
+_LATER_PIECE_FIELDS = [("clock_step", "<f8", ()), ("angular_acceleration", "<f8", (3,))]
+# Programs written for an earlier release send neither the later fields nor `lens`.
+_EARLIER_PIECE, PIECE = np.dtype(_FIRST_PIECE_FIELDS), np.dtype([*_FIRST_PIECE_FIELDS, *_LATER_PIECE_FIELDS])
+_LENS_NUMBERS = 24  # width, height, then `Camera.numbers`, then zeros
+_POINTS = [feature_row(size) for size in (ORB_BYTES, VECTOR_BYTES)]
+_POINTS_WITH_LENS = [
+    np.dtype([*((name, row[name]) for name in row.names or ()), ("lens", "<f4", _LENS_NUMBERS)]) for row in _POINTS
+]
 _POSITION = np.dtype([(name, "<f4") for name in "xyz"])
 _LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "sigma")])
 
 
 def features_to_cloud(frame: FeatureFrame, camera_frame: str) -> PointCloud2:
-    return _to_cloud(frame.points, frame.stamp_ns, camera_frame)
+    row = _POINTS_WITH_LENS[frame.points.dtype != _POINTS[0]]
+    table = np.zeros(len(frame.points), row)
+    table[list(FEATURE.names or ())], table["lens"] = frame.points, lens_numbers(frame.camera)
+    return _to_cloud(table, frame.stamp_ns, camera_frame)
+
+
+def lens_numbers(camera: Camera | None) -> Array:
+    numbers = np.r_[camera.width, camera.height, camera.numbers] if camera else np.zeros(0)
+    return np.pad(numbers, (0, _LENS_NUMBERS - len(numbers)))
+
+
+@lru_cache(maxsize=4)
+def lens_of(numbers: tuple[float, ...]) -> Camera | None:
+    width, height, fx, fy, cx, cy, equidistant, *distortion = numbers
+    lens = EQUIDISTANT if equidistant else RADIAL_TANGENTIAL
+    return Camera(int(width), int(height), fx, fy, cx, cy, lens, tuple(distortion)) if any(numbers) else None
 
 
 def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
-    row = FEATURE if cloud.point_step == FEATURE.itemsize else feature_row(VECTOR_BYTES)
-    points = _from_cloud(cloud, row)
+    rows = [*_POINTS_WITH_LENS, *_POINTS]
+    kind = next((number for number, row in enumerate(rows) if row.itemsize == cloud.point_step), 0)
+    table = _from_cloud(cloud, rows[kind])
+    points = table[list(FEATURE.names or ())].astype(_POINTS[kind % 2])
+    camera = lens_of(tuple(table["lens"][0].tolist())) if len(table) and kind < 2 else None
     lengths, precisions = (
         np.linalg.norm(points["ray"], axis=1),
         np.linalg.norm(np.cross(*points["whitening"].transpose(1, 0, 2)), axis=1),
     )
     if (np.abs(lengths - 1) > 1e-6).any() or (precisions < 1e-6).any() or len(np.unique(points["id"])) < len(points):
         raise PfslamError("a features message holds rays that are not unit vectors, have no precision, or share an id")
-    return FeatureFrame(stamp_of(cloud), points)
+    return FeatureFrame(stamp_of(cloud), points, camera)
 
 
 def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
@@ -96,7 +121,7 @@ def motion_table(motion: Motion) -> Array:
     for row, piece in zip(table, motion, strict=True):
         for name, *_ in _MOTION_ARRAYS:
             row[name] = getattr(piece, name)
-        row["clock_step"] = piece.clock_step
+        row["clock_step"], row["angular_acceleration"] = piece.clock_step, piece.metadata.angular_acceleration
         fill_metadata(row, piece.metadata)
     return table
 
@@ -124,7 +149,9 @@ def fill_metadata(row: Any, metadata: FrameMetadata) -> None:
 
 
 def metadata_of(row: Any) -> FrameMetadata:
-    return FrameMetadata(nanoseconds(row["image"]), **{name: row[name] for name, *_ in _METADATA_ARRAYS})
+    later = ["angular_acceleration"] if row.dtype == PIECE else []
+    names = [*(name for name, *_ in _METADATA_ARRAYS), *later]
+    return FrameMetadata(nanoseconds(row["image"]), **{name: row[name] for name in names})
 
 
 def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:

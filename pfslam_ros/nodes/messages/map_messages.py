@@ -1,5 +1,6 @@
 """Views, keyframes and map corrections as PointCloud2: one point, whose named fields are arrays of any length."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pfslam_ros.estimation.features.views import View, view_camera
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
 from pfslam_ros.estimation.filter.map_link.map_to_odom import DEPTH, MapCorrection
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, RIG, NavState
+from pfslam_ros.estimation.filter.navigation import CALIBRATION, NAV_SIZE, RIG, NavState
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.messages.clouds import Record
@@ -30,8 +31,10 @@ _NAV_SHAPES = {
     "bias": (6,),
     "gyro": (3,),
     "time_offset": (),
-    "rig": (RIG.stop - RIG.start,),
 }
+# The fields `rig` and `covariance` end where they did before the state held the calibration, which has its own.
+_EARLIER_SIZE = CALIBRATION.start
+_EARLIER_RIG = _EARLIER_SIZE - RIG.start
 _CORRECTION_SHAPES = {
     "p_world_imu": (3,),
     "variances": (2,),
@@ -56,7 +59,11 @@ def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
         "frames": clouds.time_pairs(keyframe.frames_ns),
         "tracking": np.uint8(keyframe.tracking),
         **{name: getattr(nav, name) for name in _NAV_SHAPES},
-        "covariance": keyframe.estimate.covariance,
+        "rig": nav.rig[:_EARLIER_RIG],
+        "covariance": keyframe.estimate.covariance[:_EARLIER_SIZE, :_EARLIER_SIZE],
+        "calibration": nav.part(CALIBRATION),
+        "angular_acceleration": nav.metadata.angular_acceleration,
+        "lens": clouds.lens_numbers(keyframe.lens),
         "T_imu_cam": keyframe.T_imu_cam.matrix()[:3],
         "T_map_world": keyframe.T_map_world.matrix()[:3],
         "scene_distance": keyframe.scene_distance,
@@ -74,11 +81,18 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
     parts: dict[str, Any] = {name: record.get(name, shape) for name, shape in _NAV_SHAPES.items()}
     if len(rows := record.table("shot", clouds.METADATA)) != 1:
         raise PfslamError("a keyframe holds no frame metadata, or that of several frames")
-    nav = NavState(**parts, metadata=clouds.metadata_of(rows[0]))
+    rig, metadata, lens = np.zeros(RIG.stop - RIG.start), clouds.metadata_of(rows[0]), None
+    rig[:_EARLIER_RIG] = record.get("rig", (_EARLIER_RIG,))
+    if "calibration" in record:
+        rig[_EARLIER_RIG:] = record.get("calibration", (NAV_SIZE - _EARLIER_SIZE,))
+        metadata = replace(metadata, angular_acceleration=record.get("angular_acceleration", (3,)))
+        lens = clouds.lens_of(tuple(record.get("lens", clouds.lens_numbers(None).shape).tolist()))
+    nav = NavState(**parts, rig=rig, metadata=metadata)
+    covariance = np.pad(record.get("covariance", (_EARLIER_SIZE,) * 2), (0, NAV_SIZE - _EARLIER_SIZE))
     _require_rotation(nav.R_world_imu)
     return Keyframe(
         run_ns=clouds.nanoseconds(record.get("run", (2,))),
-        estimate=Estimate(stamp_ns, nav, record.get("covariance", (NAV_SIZE, NAV_SIZE))),
+        estimate=Estimate(stamp_ns, nav, covariance),
         tracking=bool(record.get("tracking")),
         T_imu_cam=_pose(record, "T_imu_cam"),
         scene_distance=abs(float(record.get("scene_distance"))),
@@ -88,6 +102,7 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         view=_view(record, stamp_ns) if "jpeg" in record else None,
         motion=clouds.motion_in(record, "motion"),
         frames_ns=tuple(map(clouds.nanoseconds, record.get("frames", (-1, 2)))),
+        lens=lens,
     )
 
 

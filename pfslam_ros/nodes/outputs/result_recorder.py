@@ -13,6 +13,7 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.navigator.events import FrameResult
 from pfslam_ros.estimation.navigator.navigator import Event, Navigator
 from pfslam_ros.estimation.objects.feed import ObjectFeed
+from pfslam_ros.io.calibration.rigs import given_calibration
 from pfslam_ros.io.map_file import MAP_FILE
 from pfslam_ros.io.output_files import make_directory
 from pfslam_ros.io.recordings.bag import read_gnss
@@ -53,6 +54,7 @@ class ResultRecorder:
         self._reference = Trajectory.read_tum(Path(reference).expanduser()) if reference else None
         make_directory(self._folder)
         self._recorder = Recorder(self._folder, in_flight=True)
+        self._imu_noise = given_calibration(settings).imu_noise
         self._prefix = f"{node.get_namespace().strip('/')}: "
         self._facts = RunFacts({"name": "live topics"})
         self._played_to_the_end = False
@@ -80,6 +82,7 @@ class ResultRecorder:
         self._facts.warnings += self._findings.values()
         self._facts.mapped, self._facts.mapper_has_written = self._from_the_mapper(), True
         self._facts.objects, self._facts.start_was_told = objects, stage.starter.start_was_told
+        self._facts.rig, self._facts.imu_noise = navigator.calibration(), self._imu_noise
         write_results(self._folder, self._recorder, self._settings, self._facts, self._reference)
         self._recorder.discard()
         return self._folder

@@ -19,6 +19,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input_arguments(check)
     check.add_argument("--json", action="store_true", help="print it for scripts")
 
+    calibrate = commands.add_parser("calibrate", help="find lens, extrinsics and timing from a flight, with no target")
+    _add_input_arguments(calibrate)
+    calibrate.add_argument("--out", type=Path, required=True, metavar="FILE", help="the calibration file to write")
+    calibrate.add_argument(
+        "--lens",
+        choices=["radial-tangential", "equidistant"],
+        default="",
+        help="equidistant: a fisheye (default: as given, or the first)",
+    )
+
     replay = commands.add_parser("replay", help="play a recorded flight through the ROS 2 nodes, on this machine only")
     _add_recording_arguments(replay)
     replay.add_argument("--rate", type=_positive, default=1.0, help="playback speed (default: 1)")

@@ -31,6 +31,18 @@ def check(arguments: Namespace) -> int:
     return 0 if report.usable else 1
 
 
+def calibrate(arguments: Namespace) -> None:
+    from pfslam_ros.tools.calibrate import calibrate as find_calibration
+    from pfslam_ros.tools.report.calibration import calibration_changes, in_words
+
+    settings, progress = _settings(arguments), sys.stderr.isatty()
+    found = find_calibration(arguments.input, arguments.out, settings, arguments.lens, arguments.start, progress)
+    print(f"focal length {found.camera.fx:.1f} px, principal point ({found.camera.cx:.1f}, {found.camera.cy:.1f})")
+    for entry in calibration_changes(found):
+        print(f"{entry['name']}: known to {in_words(entry)[1]}{'' if entry['shown'] else '; not shown by this flight'}")
+    print(f"calibration: {arguments.out}")
+
+
 def replay(arguments: Namespace) -> None:
     from pfslam_ros.tools.cli.replay import replay_through_nodes
 

@@ -9,6 +9,7 @@ import cv2
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.tools.report.calibration import in_words
 from pfslam_ros.tools.report.plots import Plot
 
 _STYLE = """
@@ -64,6 +65,7 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
 {_verdict(summary)}
 <div class="cards">{cards}</div>
 {pictures}
+{_calibration_table(summary["calibration"])}
 {_status_table(summary["status_changes"])}
 <h2>Details</h2>
 {tables}
@@ -87,6 +89,16 @@ def _verdict(summary: Mapping[str, Any]) -> str:
         text += f" Relocalised in the saved map after {after:.1f} s."
     items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     return f'<div class="verdict {style}"><b>{text}</b>{f"<ul>{items}</ul>" if items else ""}</div>'
+
+
+def _calibration_table(changes: Sequence[dict[str, Any]]) -> str:
+    rows = "".join(
+        f"<tr><td>{escape(one['name'])}</td><td>{in_words(one)[0]}</td>"
+        f"<td>&plusmn; {in_words(one)[1]}{'' if one['shown'] else ', not shown by this flight'}</td></tr>"
+        for one in changes
+    )
+    note = "What the flight has changed, and one sigma. calibration.yaml holds the result, for the next flight."
+    return f'<h2>Calibration</h2><p class="note">{note}</p><table class="status">{rows}</table>' if rows else ""
 
 
 def _status_table(changes: Sequence[Mapping[str, Any]]) -> str:

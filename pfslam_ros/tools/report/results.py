@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.filter.rig import FoundRig
+from pfslam_ros.io.calibration.learned import CALIBRATION_FILE, calibration_text, was_learned
 from pfslam_ros.io.output_files import all_or_none, write_atomically
 from pfslam_ros.io.results.flight_log import trajectory_of
 from pfslam_ros.io.results.mapped import REFINED_FILE, Mapped
@@ -18,6 +21,7 @@ from pfslam_ros.io.results.odometry_csv import ODOMETRY_FILE
 from pfslam_ros.io.results.ply import as_ply
 from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.report.calibration import calibration_changes, calibration_warnings
 from pfslam_ros.tools.report.gnss import GEOJSON_FILE, Gnss
 from pfslam_ros.tools.report.metrics import compare
 from pfslam_ros.tools.report.summary import NOT_RELOCALISED, add_status_changes, relocalisation, summarise
@@ -44,6 +48,8 @@ class RunFacts:
     gnss: Gnss | None = None
     objects: "ObjectFeed | None" = None
     start_was_told: bool = False
+    rig: FoundRig | None = None
+    imu_noise: ImuNoise | None = None
 
 
 def write_results(
@@ -52,12 +58,20 @@ def write_results(
     """Write all files and return the summary. Those of an earlier run stay as they are until all are written."""
     with all_or_none(folder) as staging:
         summary = _write_all(staging, recorder, settings, facts, reference)
+        if facts.rig and _is_input(folder / CALIBRATION_FILE, settings):
+            (staging / CALIBRATION_FILE).rename(staging / "calibration_next.yaml")
         stale = {BEST_FILE, GEOJSON_FILE, _OWN_FRAME_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
             file.name for file in staging.iterdir()
         }
     for name in stale:  # an earlier run's would pass for this one's
         (folder / name).unlink(missing_ok=True)
     return summary
+
+
+def _is_input(file: Path, settings: Settings) -> bool:
+    """Or a user's own file of that name. Neither may be replaced."""
+    given = settings.calibration and Path(settings.calibration).expanduser().resolve() == file.resolve()
+    return bool(given) or (file.is_file() and not was_learned(file))
 
 
 def _write_all(
@@ -82,6 +96,10 @@ def _write_all(
         write_atomically(folder / _OWN_FRAME_FILE, odometry.as_tum())
         if not summary["relocalisation"]["relocalised"]:
             summary["warnings"].insert(0, NOT_RELOCALISED)
+    summary["calibration"] = calibration_changes(facts.rig) if facts.rig else []
+    summary["warnings"] += calibration_warnings(summary["calibration"])
+    if facts.rig:
+        write_atomically(folder / CALIBRATION_FILE, calibration_text(facts.rig, facts.imu_noise))
     add_status_changes(summary, recorder.status_changes(), frames)
     summary["warnings"][:0] = recorder.warnings
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])

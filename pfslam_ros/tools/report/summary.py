@@ -25,6 +25,7 @@ NOT_RELOCALISED = (
     "The vehicle has not relocalised in the saved map, so no pose is given in it. "
     "trajectory_odometry.tum has the flight in a frame of its own."
 )
+_NOISY_TRACKS = 2.5
 _LEAST_POSED_SHARE = 0.9
 _LARGE_EXTRINSIC_ERROR = 2.0  # degrees
 
@@ -69,6 +70,11 @@ def summarise(
         warnings.insert(0, f"Only {tracked} of {len(frames)} frames have a pose.")
     if flight.get("mounting_error_deg", 0.0) > _LARGE_EXTRINSIC_ERROR:
         warnings.append(f"The camera is mounted {flight['mounting_error_deg']:.1f} degrees off its calibration.")
+    if len(given) and (noise := float(np.median(given["track_noise"]))) > _NOISY_TRACKS:
+        warnings.append(
+            f"The tracks scatter {noise:.1f} times as much as the images' noise explains, so they count for less and the "
+            "uncertainty is larger. Plants in the wind, a shaking rolling shutter or edges at other depths do that."
+        )
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")
     if (coasting := int((health == Health.COASTING.value).sum())) > 0.01 * len(frames):

@@ -5,10 +5,11 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.estimation.filter.joint.algebra import sparse_product, stretched_plus_pairs
 from pfslam_ros.estimation.filter.joint.state import JointState
-from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS
+from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, ACCEL_MODEL
 
 _LARGEST_FACTOR = 2.5
 _TILT = slice(0, 2)
+_ACCEL_ERRORS = np.r_[ACCEL_BIAS, ACCEL_MODEL]
 
 
 class Correction:
@@ -29,15 +30,15 @@ class Correction:
         enlarged = float(self._reading[3] @ error)
         self.scale_factor = factor = 1 / min(max(1 - enlarged, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
         rest = error - enlarged * directions[:, 3]
-        rest[ACCEL_BIAS] *= factor
+        rest[_ACCEL_ERRORS] *= factor
         rest += directions[:, _TILT] @ ((factor - 1) * rest[_TILT])
         self.state = before.plus(rest).scaled(factor, centre, p_imu_cam)
 
         self._stretch = before.stretch(factor)
-        self._stretch[ACCEL_BIAS] = factor
+        self._stretch[_ACCEL_ERRORS] = factor
         after = self.state.unobservable_subspace(centre, p_imu_cam)
         after[:, 3] += after[:, _TILT] @ rest[_TILT]
-        after[ACCEL_BIAS, 3] += rest[ACCEL_BIAS]
+        after[_ACCEL_ERRORS, 3] += rest[_ACCEL_ERRORS]
         self._shift = after * [factor, factor, 1.0, factor] - self._stretch[:, None] * directions
 
     def pull_back(self, jacobian: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.landmarks import Observations
 from pfslam_ros.estimation.filter.navigation import (
+    ACCEL_MATRIX,
     BAROMETER_ZERO,
     HEIGHT,
+    LENS,
     NAV_SIZE,
     POSITION,
     READOUT,
+    VELOCITY,
     YAW,
     NavState,
     at_new_image,
@@ -38,6 +41,8 @@ _NEIGHBOURHOOD = 0.2  # radians
 _MISSES_TO_RETIRE = 3
 _TRACK_NOISE = np.eye(2)  # tracks come whitened
 _NEAREST, _FARTHEST = 0.02, 500.0  # metres
+_MOTION = slice(POSITION.start, VELOCITY.stop)
+_DILUTION_GAIN = 3.0  # found on rendered flights: later images take back more of the noise than this one shows
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Update:
     accepted: Array  # for each observation
     plausible: Array  # for each observation: inside its own gate, whether or not it agrees with the rest
     log_likelihood: float
+    residuals: Array  # (n, 2), whitened: what the update has left of each observation
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class JointParticle:
     scene_inverse_depth: float
     holds_scale: bool = False  # updates leave the scale and its uncertainty as they are
     grown_by: float = 1.0  # the factor by which its scale has changed since it started
+    imu_noise: Array = field(default_factory=lambda: np.zeros((6, 6)))  # in the last step's position and velocity
 
     @staticmethod
     def start(nav: NavState, covariance: Array, scene_depth: float) -> JointParticle:
@@ -82,15 +89,18 @@ class JointParticle:
 
     def proposed(self, motion: Motion) -> JointParticle:
         nav, covariance = self.state.nav, self.covariance.copy()
+        noise = np.zeros((6, 6))
         for piece in motion:
+            to_world, coast = np.kron(np.eye(2), nav.R_world_imu), np.eye(6) + piece.seconds * np.eye(6, k=3)
+            noise = coast @ noise @ coast.T + to_world @ piece.covariance[3:, 3:] @ to_world.T
             nav = propagate(nav, covariance, piece)
         nav = at_new_image(nav, covariance, motion[-1].metadata)
-        return replace(self, state=replace(self.state, nav=nav), covariance=covariance)
+        return replace(self, state=replace(self.state, nav=nav), covariance=covariance, imu_noise=noise)
 
     def updated(self, table: Array, observations: Observations, allowed: Array, T_imu_cam: Pose) -> Update:
         """An iterated Kalman update with those of the allowed observations that pass the gates."""
         if not len(observations):
-            return Update(self, allowed, allowed, 0.0)
+            return Update(self, allowed, allowed, 0.0, np.zeros((0, 2)))
         projection = Projection(self.state, table, observations.slots, T_imu_cam)
         usable = allowed & self.trusted[observations.slots] & ((projection.rays * observations.rays).sum(axis=1) > 0)
         innovations, H = projection.innovations(observations), projection.jacobian(observations)
@@ -103,12 +113,18 @@ class JointParticle:
             accepted, W = gating.gate_jointly(innovations, S, plausible)
             if not accepted.any():
                 return Update(
-                    self._counting_misses(observations, accepted), accepted, plausible, _refusal_cost(accepted)
+                    self._counting_misses(observations, accepted),
+                    accepted,
+                    plausible,
+                    _refusal_cost(accepted),
+                    innovations,
                 )
             rows = gating.rows_of(accepted)
             gain_root, whitened = algebra.lower_product(W, HP.take(rows, 0)), W @ innovations.ravel()[rows]
             held = self._held(gain_root, T_imu_cam)
             error = whitened @ (gain_root - held)
+            if not self.holds_scale:
+                error = error + self._against_dilution(whitened @ W @ H[rows, _MOTION], gain_root)
             correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
             projection = Projection(correction.state, table, observations.slots, T_imu_cam)
             remaining = projection.innovations(observations)
@@ -127,7 +143,9 @@ class JointParticle:
             self.grown_by * correction.scale_factor,
         )
         log_likelihood = np.log(W.diagonal()).sum() - whitened @ whitened / 2 + _refusal_cost(accepted)
-        return Update(particle._counting_misses(observations, accepted), accepted, plausible, float(log_likelihood))
+        return Update(
+            particle._counting_misses(observations, accepted), accepted, plausible, float(log_likelihood), remaining
+        )
 
     def measured(self, H: Array, innovations: Array, T_imu_cam: Pose) -> tuple[JointParticle, float]:
         """A Kalman update with a whitened linear measurement, and its log likelihood."""
@@ -168,7 +186,7 @@ class JointParticle:
         covariance = algebra.submatrix(self.covariance, np.flatnonzero(keep))
         return replace(self, state=state, covariance=covariance, misses=self.misses[keep_landmarks])
 
-    def with_landmarks(self, table: Array, points: Array, T_imu_cam: Pose) -> JointParticle:
+    def with_landmarks(self, table: Array, points: Array, by_lens: Array, T_imu_cam: Pose) -> JointParticle:
         """Add the present camera pose as an anchor, and the points (FEATURE rows) as its landmarks, undelayed."""
         old, count = self.state, len(points)
         T_world_cam, camera_jacobian = camera_pose(old.nav, T_imu_cam)
@@ -185,7 +203,9 @@ class JointParticle:
         landmarks = np.outer(inverse_depths, [0, 0, 1])
         rates = ray_rates(old.nav, T_world_cam.R, points["ray"], inverse_depths) * points["row"][:, None]
         by_readout = -rotate(R_cam_rays.transpose(0, 2, 1), rates)[:, :2]
-        landmarks[:, :2] = by_readout * old.nav.part(READOUT)
+        by_lens = (R_cam_rays.transpose(0, 2, 1) @ by_lens)[:, :2]
+        landmarks[:, :2] = by_readout * old.nav.part(READOUT) + by_lens @ old.nav.part(LENS)
+        from_old[6::3, LENS], from_old[7::3, LENS] = by_lens.transpose(1, 0, 2)
         from_old[6::3, READOUT], from_old[7::3, READOUT] = by_readout.T
 
         cross, covariance = algebra.sparse_product(from_old, self.covariance), np.empty((old.size + len(fresh),) * 2)
@@ -222,6 +242,16 @@ class JointParticle:
         by_peers[:, peers] = nearness * known / self.state.landmarks[peers, 2]
         sigmas = np.maximum(_RELIEF_SIGMA * np.maximum(guesses, known.mean()), known.std())
         return guesses, by_peers, np.diag(sigmas**2)
+
+    def _against_dilution(self, pull: Array, gain_root: Array) -> Array:
+        """Undo the bias in scale that comes of the IMU's noise being in the Jacobian; docs/calibration.md derives it.
+
+        `pull` is H' S⁻¹ r for position and velocity.
+        """
+        along = -self.state.scale_reading(self.covariance)
+        along[ACCEL_MATRIX][::4] = -1 / 3
+        updated_along = self.covariance @ along - (gain_root @ along) @ gain_root
+        return _DILUTION_GAIN * (pull @ self.imu_noise @ pull) * updated_along
 
     def _held(self, gain_root: Array, T_imu_cam: Pose) -> Array | float:
         """The part of the gain that is not applied, as in a Schmidt filter."""

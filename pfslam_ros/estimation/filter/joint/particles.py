@@ -8,14 +8,16 @@ from pfslam_ros.core.arrays import Array, among, joined, pair_ids
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate, difference, mix
 from pfslam_ros.estimation.filter.joint.aiding import Aiding, map_measurement
-from pfslam_ros.estimation.filter.joint.inflation import START_INFLATION, inflated
+from pfslam_ros.estimation.filter.joint.inflation import START_INFLATION, inflated, with_accelerometer_model
 from pfslam_ros.estimation.filter.joint.map_points import map_points
 from pfslam_ros.estimation.filter.joint.particle import JointParticle, Update
 from pfslam_ros.estimation.filter.joint.projection import Projection
+from pfslam_ros.estimation.filter.joint.track_noise import TrackNoise
 from pfslam_ros.estimation.filter.joint.zero_velocity import StillImage
 from pfslam_ros.estimation.filter.landmarks import LANDMARK, Observations, choose_points, new_landmarks
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION
+from pfslam_ros.estimation.filter.navigation import GRAVITY, NAV_SIZE, POSITION
 from pfslam_ros.estimation.filter.particles import Evidence
+from pfslam_ros.estimation.filter.rig import RigPrior, lens_jacobians
 from pfslam_ros.estimation.inertial.integrator import Motion
 
 # Copies of a Gaussian stay identical, so they are stored once, as weight. Many draws then cost nothing,
@@ -49,11 +51,12 @@ class JointParticles:
         patience_ns: int = 0,
         landed_height: float = 0.0,
         scale_known: bool = False,
+        rig: RigPrior | None = None,
     ) -> None:
         """A landmark keeps its place for `patience_ns` unseen: detectors, unlike tracks, miss a point now and then."""
         self._particles, self._stamp_ns, self._T_imu_cam = particles, stamp_ns, T_imu_cam
         self._most_particles, self._most_landmarks = most_particles, most_landmarks
-        self._standstill = StillImage()
+        self._standstill, self._rig, self.noise = StillImage(), rig or RigPrior(), TrackNoise()
         self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam, landed_height)
         self._patience_ns, self._settled_for_ns = patience_ns, SETTLE_NS * scale_known
         self._refused_ids = np.zeros(0, np.uint32)
@@ -71,6 +74,8 @@ class JointParticles:
         self._particles = [particle.proposed(motion) for particle in self._particles]
         if not self.scale_known:
             self._watch_scale(motion[-1].end_ns - self._stamp_ns)
+        if self.scale_known and not self._particles[0].covariance[GRAVITY, GRAVITY]:
+            self._particles = [with_accelerometer_model(one, self._rig.sigmas) for one in self._particles]
         self._stamp_ns = motion[-1].end_ns
 
     def _watch_scale(self, elapsed_ns: int) -> None:
@@ -106,7 +111,9 @@ class JointParticles:
 
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         slots, seen = pair_ids(self._table, points)
-        observations = Observations(slots, points["ray"][seen], points["whitening"][seen], points["row"][seen])
+        rays, whitening = points["ray"][seen], points["whitening"][seen]
+        whitening = whitening / self.noise.factors(self._table, slots, whitening)[:, None, None]
+        observations = Observations(slots, rays, whitening, points["row"][seen], self._rig.camera)
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, observations.rays
         self._refused_ids = self._refused_ids[among(self._refused_ids, points["id"])]
 
@@ -121,6 +128,7 @@ class JointParticles:
                 updates.append(update)
         if not updates:
             raise np.linalg.LinAlgError("no particle's covariance is positive definite")
+        self.noise.learn(self._table, slots, whitening, max(updates, key=lambda one: one.log_likelihood).residuals)
         self._particles, aided = self._aiding.apply(
             [one.particle for one in updates], self._table, self._stamp_ns, points
         )
@@ -134,6 +142,7 @@ class JointParticles:
             loop_matches=np.zeros(len(updates)),
             at_rest=self._aiding.zero_velocity.at_rest,
             refused_ids=self._refused_ids,
+            track_noise=self.noise.typical_factor,
         )
 
     def _interpretations(self, particle: JointParticle, observations: Observations, allowed: Array) -> list[Update]:
@@ -238,9 +247,12 @@ class JointParticles:
         self._particles = [particle.without(keep_anchors, keep) for particle in self._particles]
 
     def _add_landmarks(self, points: Array) -> None:
+        by_lens = lens_jacobians(self._rig.camera, points["ray"])
+        points = points.copy()
+        points["whitening"] /= self.noise.factors_of_new(points["whitening"])[:, None, None]
         added = new_landmarks(points, self._anchor_count(), self._stamp_ns)
         self._particles = [
-            particle.with_landmarks(self._table, points, self._T_imu_cam) for particle in self._particles
+            particle.with_landmarks(self._table, points, by_lens, self._T_imu_cam) for particle in self._particles
         ]
         self._table = joined(self._table, added)
 

@@ -14,11 +14,13 @@ from pfslam_ros.estimation.filter.exposure import camera_pose, ray_rates
 from pfslam_ros.estimation.filter.joint.algebra import sparse_product
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.landmarks import Observations
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION, READOUT
+from pfslam_ros.estimation.filter.navigation import GYRO_SMOOTHING, LENS, NAV_SIZE, POSITION, READOUT
+from pfslam_ros.estimation.filter.rig import lens_jacobians
 
 # What is kept of each landmark, as rows in the world frame: the axes of its two offsets, its first ray, the way from
 # the camera to its anchor, and the way to itself times its inverse depth, which is finite even at infinity.
 _OFFSET_X, _OFFSET_Y, _FIRST_RAY, _BASELINE, _TOWARDS = range(5)
+_LENS, _CAMERA_ERRORS = LENS.start, GYRO_SMOOTHING + 1  # no later error moves the camera
 
 
 class Projection:
@@ -35,16 +37,21 @@ class Projection:
     def innovations(self, observations: Observations) -> Array:
         """Measured less predicted (n, 2), in standard deviations of the track."""
         rolled = self._state.nav.part(READOUT) * self._rolling(observations)
-        return rotate(observations.whitening, observations.rays - self.rays - rolled)
+        measured = observations.rays + observations.by_lens @ self._state.nav.part(LENS)
+        return rotate(observations.whitening, measured - self.rays - rolled)
 
     def jacobian(self, observations: Observations) -> Array:
         """Of the whitened prediction (2 n, size)."""
+        # At the predicted pixel. The measured one holds the noise, and a longer focal length would then win by shrinking it.
+        rolling, nav = self._rolling(observations), self._state.nav
+        predicted = self.rays + nav.part(READOUT) * rolling - observations.by_lens @ nav.part(LENS)
         return _jacobian(
             self._T_world_cam.R,
             self._camera_jacobian,
             self._vectors,
             observations.whitening,
-            self._rolling(observations),
+            rolling,
+            lens_jacobians(observations.camera, predicted),
             self._state.landmarks,
             self._anchors,
             self._slots,
@@ -119,6 +126,7 @@ def _jacobian(
     vectors: Floats3,
     whitening: Floats3,
     rolling: Floats2,
+    by_lens: Floats3,
     landmarks: Floats2,
     anchors: Integers,
     slots: Integers,
@@ -130,10 +138,12 @@ def _jacobian(
         own, white = vectors[n], row(whitening[n], index % 2)
         by_towards = _by_towards(R_world_cam, white, row(own, _TOWARDS))
         by_turn, by_baseline = cross(by_towards, row(own, _TOWARDS)), times(landmarks[slots[n], 2], by_towards)
-        for k in range(NAV_SIZE):
+        for k in range(_CAMERA_ERRORS):
             turn, shift = small.column(camera_jacobian, 0, k), small.column(camera_jacobian, 3, k)
             out[k] = dot(by_turn, turn) - dot(by_baseline, shift)
         out[READOUT] = dot(white, row(rolling, n))
+        for k in range(by_lens.shape[2]):
+            out[_LENS + k] = -dot(white, small.column(by_lens[n], 0, k))
         anchor, landmark = NAV_SIZE + 6 * anchors[slots[n]], first_landmark + 3 * slots[n]
         store(out, anchor, cross(row(own, _FIRST_RAY), by_towards))
         store(out, anchor + 3, by_baseline)

@@ -13,11 +13,9 @@ from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.loop import Step
 from pfslam_ros.estimation.filter.navigation import (
     ACCEL_BIAS,
-    EXTRINSIC,
+    ACCEL_MODEL,
     GYRO_BIAS,
-    NAV_SIZE,
     POSITION,
-    READOUT,
     RIG,
     ROTATION,
     TIME_OFFSET,
@@ -27,6 +25,7 @@ from pfslam_ros.estimation.filter.navigation import (
     at_new_image,
     retreat,
 )
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.filter.timing import Timing
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -34,8 +33,6 @@ from pfslam_ros.estimation.inertial.integrator import Motion
 _NEAREST_SCENE, _FARTHEST_SCENE = 0.1, 150.0  # metres
 _GYRO_BIAS_SIGMA = 0.05  # rad/s
 _ACCEL_BIAS_SIGMA = 0.12  # m/s²
-_EXTRINSIC_SIGMA = 0.01  # radians
-_READOUT_SIGMA = 0.012  # seconds
 _TILT_SIGMA = 0.15  # radians; the vehicle may be accelerating
 _LEAST_BANK, _LEAST_TURN_RATE, _BANK_DIRECTIONS = 0.25, 0.12, 5
 _BANKED_DEPTH = 25.0  # metres; a vehicle that banks steeply has room
@@ -60,7 +57,7 @@ def scene_depths(count: int) -> list[float]:
 
 
 def first_particles(
-    recent: Motion, count: int, known_depth: float, earlier: Estimate | None, timing: Timing
+    recent: Motion, count: int, known_depth: float, earlier: Estimate | None, timing: Timing, rig: RigPrior
 ) -> list[JointParticle]:
     """Particles at the end of the recent motion. After an `earlier` estimate they go on from its place and heading."""
     position, particles = earlier.nav.p_world_imu if earlier else np.zeros(3), []
@@ -69,7 +66,7 @@ def first_particles(
         nav = NavState(
             R_world_imu, position, np.zeros(3), np.zeros(6), timing.offset, last.end_gyro, metadata=last.metadata
         )
-        particles.append(_particle(nav, depth, earlier, timing))
+        particles.append(_particle(nav, depth, earlier, timing, rig))
     return particles
 
 
@@ -91,7 +88,7 @@ def _guesses(recent: Motion, count: int, known_depth: float) -> list[tuple[Array
 
 
 def second_particle(
-    step: Step, since: Motion, metadata: FrameMetadata, earlier: Estimate | None, timing: Timing
+    step: Step, since: Motion, metadata: FrameMetadata, earlier: Estimate | None, timing: Timing, rig: RigPrior
 ) -> JointParticle:
     """The result of a start in motion, taken back to before that motion and with its certainty taken away.
 
@@ -105,22 +102,21 @@ def second_particle(
     R_world_imu = level(then.R_world_imu[2], earlier.nav.R_world_imu if earlier else None)
     v_world = R_world_imu @ then.R_world_imu.T @ then.v_world
     nav = replace(then, R_world_imu=R_world_imu, p_world_imu=position, v_world=v_world, metadata=metadata)
-    return _particle(nav, depth, earlier, timing)
+    return _particle(nav, depth, earlier, timing, rig)
 
 
-def _particle(nav: NavState, scene_depth: float, earlier: Estimate | None, timing: Timing) -> JointParticle:
-    covariance = np.zeros((NAV_SIZE, NAV_SIZE))
+def _particle(
+    nav: NavState, scene_depth: float, earlier: Estimate | None, timing: Timing, rig: RigPrior
+) -> JointParticle:
+    covariance = np.diag(rig.sigmas**2)
+    covariance[ACCEL_MODEL, ACCEL_MODEL] = 0.0  # until the scale is known
     covariance[VELOCITY, VELOCITY] = _speed_sigma(scene_depth) ** 2 * np.eye(3)
     covariance[VELOCITY, VELOCITY] += np.outer(nav.v_world, nav.v_world) / 4
     covariance[ROTATION, ROTATION] = _TILT_SIGMA**2 * np.diag([1.0, 1.0, 0.0])
     covariance[GYRO_BIAS, GYRO_BIAS] = _GYRO_BIAS_SIGMA**2 * np.eye(3)
     covariance[ACCEL_BIAS, ACCEL_BIAS] = _ACCEL_BIAS_SIGMA**2 * np.eye(3)
     covariance[TIME_OFFSET, TIME_OFFSET] = timing.offset_sigma**2
-    covariance[EXTRINSIC, EXTRINSIC] = _EXTRINSIC_SIGMA**2 * np.eye(3)
-    covariance[READOUT, READOUT] = _READOUT_SIGMA**2
-    rig = np.zeros(NAV_SIZE)
-    rig[READOUT] = timing.readout
-    nav = at_new_image(replace(nav, rig=rig[RIG]), covariance, nav.metadata)
+    nav = at_new_image(replace(nav, rig=rig.mean[RIG]), covariance, nav.metadata)
     if earlier:
         covariance[POSITION, POSITION] = earlier.covariance[POSITION, POSITION]
         covariance[YAW, YAW] = earlier.covariance[YAW, YAW] + _TILT_SIGMA**4  # two tilts make a turn

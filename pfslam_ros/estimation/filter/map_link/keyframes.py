@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.estimate import Estimate
@@ -34,6 +35,7 @@ class Keyframe:
     view: View | None = None
     motion: Motion = ()  # from the last keyframe that was tracking; empty after a break
     frames_ns: tuple[int, ...] = ()  # the frames with a pose since then, this one included
+    lens: Camera | None = None  # as calibrated
 
     @property
     def stamp_ns(self) -> int:

@@ -10,6 +10,7 @@ from pfslam_ros.estimation.filter.loop import Step
 from pfslam_ros.estimation.filter.map_link.drift import Drift
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe, KeyframeChain, key_points
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection, MapToOdom
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.inertial.integrator import Motion
 
 _MOST_WAITING_VIEWS = 50
@@ -18,8 +19,8 @@ _MOST_WAITING_VIEWS = 50
 class MapLink:
     """Serves one run of the filter."""
 
-    def __init__(self, T_imu_cam: Pose, in_saved_map: bool, makes_keyframes: bool) -> None:
-        self._T_imu_cam, self._makes_keyframes = T_imu_cam, makes_keyframes
+    def __init__(self, T_imu_cam: Pose, rig: RigPrior, in_saved_map: bool, makes_keyframes: bool) -> None:
+        self._T_imu_cam, self._rig, self._makes_keyframes = T_imu_cam, rig, makes_keyframes
         self.map_to_odom = MapToOdom(in_saved_map)
         self._views: deque[View] = deque(maxlen=_MOST_WAITING_VIEWS)
         self._chain, self.drift = KeyframeChain(), Drift()
@@ -67,5 +68,6 @@ class MapLink:
             drift=self.drift.variances,
             T_map_world=self.map_to_odom.T_map_world,
             points=key_points(step.still_points),
+            lens=self._rig.camera,
             view=view and replace(view, stamp_ns=estimate.stamp_ns),
         )

@@ -13,12 +13,11 @@ from pfslam_ros.core.geometry.rotations import unit
 from pfslam_ros.estimation.features.tracking import tracks
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.navigation import READOUT
 from pfslam_ros.estimation.mapping.appearance import Appearance, describe_view, find_homography
 from pfslam_ros.estimation.mapping.loop_closure.appearance_index import AppearanceIndex
 from pfslam_ros.estimation.mapping.loop_closure.matching import FEWEST_MATCHES, is_distinct, match_patches
 from pfslam_ros.estimation.mapping.loop_closure.resection import resect
-from pfslam_ros.estimation.mapping.places import OBSERVATION, Map, Place, unrolled
+from pfslam_ros.estimation.mapping.places import Map, Place, observed, optics_of, true_rays
 
 _LEAST_FOUND_SHARE = 0.3  # of the landmarks that should be in view
 _LEAST_INLIER_SHARE = 0.7
@@ -122,16 +121,10 @@ class Recogniser:
         if matches is None or len(matches.found) < max(FEWEST_MATCHES, _LEAST_FOUND_SHARE * matches.tried):
             return None
         keyframe, positions = query.keyframe, self._map.positions[landmarks[matches.found]]
-        observations, camera = np.zeros(len(matches.found), OBSERVATION), query.view.camera
-        observations["landmark"], observations["ray"], observations["whitening"] = (
-            landmarks[matches.found],
-            matches.rays,
-            matches.whitening,
-        )
-        observations["rolling"] = keyframe.ray_rates(matches.rays) * (
-            camera.project(matches.rays)[:, 1:] / camera.height - 0.5
-        )
-        rays = unrolled(observations, float(keyframe.estimate.nav.part(READOUT)))["ray"]
+        camera = keyframe.lens or query.view.camera
+        rows = camera.project(matches.rays)[:, 1] / camera.height - 0.5
+        observations = observed(keyframe, matches.rays, matches.whitening, rows)
+        observations["landmark"], rays = landmarks[matches.found], true_rays(observations, optics_of(keyframe))
         tilt_sigma = np.hypot(keyframe.tilt_sigma, _MAP_TILT_SIGMA) if keyframe.tracking else _STARTING_TILT_SIGMA
         try:
             pose = resect(rays, positions, keyframe.T_world_cam.R, tilt_sigma)

@@ -9,10 +9,12 @@ from gtsam.symbol_shorthand import B, C, L, V, X
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.estimation.filter.navigation import LENS, RIG, TIME_OFFSET, WARMING
 from pfslam_ros.estimation.mapping.flight_graph import FlightGraph, Node, landmarks_in
-from pfslam_ros.estimation.mapping.places import unrolled
+from pfslam_ros.estimation.mapping.places import OPTICS, true_rays
 from pfslam_ros.estimation.mapping.refinement import factors
 from pfslam_ros.estimation.mapping.refinement.effort import Effort
+from pfslam_ros.estimation.mapping.refinement.lens import LensCorrection
 from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
 
 _LARGEST_MISS = 0.02  # radians; a worse one says nothing of what is typical
@@ -29,17 +31,24 @@ def refine(flight: FlightGraph, effort: Effort, first: int = 0, follow_filter: b
     """
     graph, values, nodes = gtsam.NonlinearFactorGraph(), gtsam.Values(), flight.nodes[first:]
     try:
-        _add_motion(nodes, follow_filter, graph, values)
-        if not (tied := _add_landmarks(flight, first, effort, graph, values)):
+        _add_motion(flight, first, follow_filter, graph, values)
+        tied, lens = _add_landmarks(flight, first, effort, graph, values)
+        if not tied:
             graph.add(factors.gauge(0, nodes[0].T_map_imu))
-        result = minimised(graph, values, effort.iterations)
+        result = minimised(graph, values, effort.iterations, lens.has_all_in_front if lens else None)
     except (RuntimeError, ValueError, ArithmeticError, np.linalg.LinAlgError):
         return False
     T_map_imus = [factors.from_pose3(result.atPose3(X(number))) for number in range(len(nodes))]
     T_map_solved = Pose.identity() if tied or first else _turn_back(nodes, np.array([pose.p for pose in T_map_imus]))
+    for key, own in factors.SHARED.items():
+        flight.rig[own] = result.atVector(key)
+    flight.rig[LENS] += lens.found(result) if lens else 0.0
     for number, (node, pose) in enumerate(zip(nodes, T_map_imus, strict=True)):
         velocity, bias = result.atVector(V(number)), result.atVector(B(number))
-        nav = replace(node.nav, R_world_imu=pose.R, p_world_imu=pose.p, v_world=velocity, bias=bias)
+        warmed, rig = _warmed(flight, node), flight.rig.copy()
+        rig[WARMING] *= 1 - warmed
+        bias = bias + warmed * flight.rig[WARMING]
+        nav = replace(node.nav, R_world_imu=pose.R, p_world_imu=pose.p, v_world=velocity, bias=bias, rig=rig[RIG])
         node.nav, node.T_map_cam = nav.moved(T_map_solved), T_map_solved @ factors.from_pose3(result.atPose3(C(number)))
     flight.update_map(first)
     return True
@@ -57,19 +66,26 @@ def _turn_back(nodes: list[Node], solved: Array) -> Pose:
     return Pose(R, solved[0] - R @ solved[0])
 
 
+def _warmed(flight: FlightGraph, node: Node) -> float:
+    return factors.warmed((node.keyframe.stamp_ns - flight.nodes[0].keyframe.stamp_ns) * 1e-9)
+
+
 def _add_motion(
-    nodes: list[Node], follow_filter: bool, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
+    flight: FlightGraph, first: int, follow_filter: bool, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
 ) -> None:
-    values.insert(factors.RIG_KEY, factors.rig_of(nodes[-1].keyframe))
-    graph.add(factors.rig_prior(factors.rig_of(nodes[-1].keyframe)))
+    nodes = flight.nodes[first:]
+    for key, own in factors.SHARED.items():
+        values.insert(key, flight.rig[own])
+    for term in factors.rig_priors(flight.prior, flight.rig[TIME_OFFSET]):
+        graph.add(term)
     for number, node in enumerate(nodes):
         values.insert(X(number), factors.to_pose3(node.T_map_imu))
         values.insert(C(number), factors.to_pose3(node.T_map_cam))
         values.insert(V(number), node.nav.v_world)
-        values.insert(B(number), node.nav.bias)
+        values.insert(B(number), node.nav.bias - _warmed(flight, node) * flight.rig[WARMING])
         terms = [factors.extrinsics(number, node.keyframe)]
         if linked := node.linked and number:
-            terms += factors.inertial(number, node.motion)
+            terms += factors.inertial(number, node.motion, node.excitation, _warmed(flight, nodes[number - 1]))
         else:
             terms += factors.chain_start(number, node.nav.v_world)
         if number and (follow_filter or not linked):
@@ -80,8 +96,11 @@ def _add_motion(
 
 def _add_landmarks(
     flight: FlightGraph, first: int, effort: Effort, graph: gtsam.NonlinearFactorGraph, values: gtsam.Values
-) -> bool:
-    """Those of a saved map and of the nodes before `first` are held. Whether a loop closure ties the nodes to such."""
+) -> tuple[bool, LensCorrection | None]:
+    """Those of a saved map and of the nodes before `first` are held.
+
+    Return whether a loop closure ties the nodes to such, and the lens if it has been set free.
+    """
     nodes, points = flight.nodes[first:], flight.triangulated(first)
     close = points.misses[points.misses < _LARGEST_MISS]
     typical_miss = np.median(close) if len(close) else 0.0
@@ -100,12 +119,26 @@ def _add_landmarks(
             graph.add(factors.landmark_prior(landmark, positions[landmark], _HELD_LANDMARK_SIGMA * typical))
     for landmark in points.landmarks[free & chosen[points.landmarks] & ~points.has_parallax].tolist():
         graph.add(factors.landmark_prior(landmark, positions[landmark], 10 * typical))
-    for number, (node, closure) in enumerate(zip(nodes, closures, strict=True)):
+    seen = []
+    for node, closure in zip(nodes, closures, strict=True):
         observations = np.concatenate([node.observations[chosen[node.observations["landmark"]]], closure])
-        observations = unrolled(observations, flight.readout)
-        for term in factors.projections(number, observations[observations["ray"][:, 2] > _WIDEST_RAY]):
+        observations["ray"] = true_rays(observations, flight.rig[OPTICS])
+        seen.append(observations[observations["ray"][:, 2] > _WIDEST_RAY])
+    # A landmark without parallax says nothing of the lens, and is the first to step behind a camera.
+    telling = np.zeros(len(positions), bool)
+    telling[points.landmarks[fits & points.has_parallax]] = effort.frees_lens
+    through_lens = []
+    for number, (node, observations) in enumerate(zip(nodes, seen, strict=True)):
+        ahead = (positions[observations["landmark"]] - node.T_map_cam.p) @ node.T_map_cam.R[:, 2] > 0
+        tells = telling[observations["landmark"]] & ahead
+        through_lens.append(observations[tells])
+        for term in factors.projections(number, observations[~tells]) + factors.projections(
+            number, through_lens[-1], True
+        ):
             graph.add(term)
-    return any(held[closure["landmark"]].any() for closure in closures)
+    if lens := LensCorrection(through_lens) if any(map(len, through_lens)) else None:
+        lens.add_to(graph, values, (flight.prior.mean - flight.rig)[LENS], flight.prior.sigmas[LENS])
+    return any(held[closure["landmark"]].any() for closure in closures), lens
 
 
 def _choose_landmarks(nodes: list[Node], usable: Array, a_keyframe: int) -> tuple[Array, list[Array]]:

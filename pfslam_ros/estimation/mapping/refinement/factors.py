@@ -12,14 +12,34 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import log, skew
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.navigation import EXTRINSIC, JITTER, TIME_OFFSET, jitter_sigmas
+from pfslam_ros.estimation.filter.navigation import (
+    EXTRINSIC,
+    GRAVITY,
+    GYRO_SMOOTHING,
+    IMU_MATRICES,
+    JITTER,
+    LEVER_ARM,
+    STAMP_JITTER,
+    TIME_OFFSET,
+    TURN_JITTER,
+    WARMING,
+    WARMING_SECONDS,
+    jitter_sigmas,
+)
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.inertial.joining import JoinedMotion
+from pfslam_ros.estimation.mapping.refinement.lens import LENS_KEY
 
 _CAUCHY = noiseModel.mEstimator.Cauchy.Create(2.5)
 _HUBER = noiseModel.mEstimator.Huber.Create(5.0)
 _UNIT_PLANE = gtsam.Cal3_S2()
-RIG_KEY = K(0)
-_RIG_SIGMAS, _RIGID = np.full(4, 0.02), 2e-5
+# What all keyframes share, by its place among the navigation state's errors.
+SHARED = {
+    (RIG_KEY := K(0)): np.r_[EXTRINSIC, TIME_OFFSET, LEVER_ARM, GYRO_SMOOTHING],
+    (IMU_KEY := K(1)): np.r_[IMU_MATRICES, GRAVITY, WARMING],
+}
+_GRAVITY = GRAVITY - IMU_MATRICES.start
+_OFFSET_SIGMA, _RIGID = 0.02, 2e-5
 _BIAS_SIGMAS = np.repeat([0.1, 0.2], 3)
 
 
@@ -39,37 +59,52 @@ def _upper_triangular(matrices: Array) -> Array:
     return np.triu(np.stack([cos, sin, -sin, cos], axis=1).reshape(-1, 2, 2) @ matrices)
 
 
-def projections(node: int, observations: Array) -> list[Any]:
+def projections(node: int, observations: Array, frees_lens: bool = False) -> list[Any]:
     rays = observations["ray"]
     on_plane, whitening = rays[:, :2] / rays[:, 2:], observations["whitening"][:, :, :2] * rays[:, 2, None, None]
-    roots = _upper_triangular(whitening)
+    kind, lens = (
+        (gtsam.GeneralSFMFactor2Cal3DS2, LENS_KEY)
+        if frees_lens
+        else (gtsam.GenericProjectionFactorCal3_S2, _UNIT_PLANE)
+    )
     return [
-        gtsam.GenericProjectionFactorCal3_S2(
+        kind(
             point,
             noiseModel.Robust.Create(_CAUCHY, noiseModel.Gaussian.SqrtInformation(root, False)),
             C(node),
             L(landmark),
-            _UNIT_PLANE,
+            lens,
         )
-        for point, root, landmark in zip(on_plane, roots, observations["landmark"].tolist(), strict=True)
+        for point, root, landmark in zip(
+            on_plane, _upper_triangular(whitening), observations["landmark"].tolist(), strict=True
+        )
     ]
 
 
-def rig_of(keyframe: Keyframe) -> Array:
-    """The extrinsic error and the time offset, which all keyframes share, as the filter had them at this one."""
-    return np.r_[keyframe.estimate.nav.part(EXTRINSIC), keyframe.estimate.nav.time_offset]
+def rig_priors(prior: RigPrior, time_offset: float) -> list[Any]:
+    mean, sigmas = prior.mean.copy(), prior.sigmas + 1e-9
+    mean[TIME_OFFSET], sigmas[TIME_OFFSET] = time_offset, _OFFSET_SIGMA
+    return [
+        gtsam.PriorFactorVector(key, mean[own], noiseModel.Diagonal.Sigmas(sigmas[own])) for key, own in SHARED.items()
+    ]
 
 
-def rig_prior(rig: Array) -> Any:
-    return gtsam.PriorFactorVector(RIG_KEY, rig, noiseModel.Diagonal.Sigmas(_RIG_SIGMAS))
+def warmed(seconds: float) -> float:
+    """The share of their change that the biases have made by then."""
+    return -float(np.expm1(-seconds / WARMING_SECONDS))
 
 
 def extrinsics(node: int, keyframe: Keyframe) -> Any:
     """Ties the camera to the IMU, to first order about the filter's estimate of the rig."""
     nav, T_imu_cam, keys = keyframe.estimate.nav, keyframe.T_imu_exposure, [X(node), C(node), RIG_KEY]
     R_world_cam, by_error = keyframe.T_world_cam.R, keyframe.camera[1]
-    by_rig = np.kron(np.eye(2), R_world_cam.T) @ by_error[:, np.r_[EXTRINSIC, TIME_OFFSET]]
-    held = rig_of(keyframe) + nav.part(JITTER)
+    in_camera, errors = (
+        np.kron(np.eye(2), R_world_cam.T) @ by_error,
+        np.r_[np.zeros(TIME_OFFSET), nav.time_offset, nav.rig],
+    )
+    errors[EXTRINSIC] += errors[TURN_JITTER]
+    errors[TIME_OFFSET] += errors[STAMP_JITTER]
+    by_rig, held = in_camera[:, SHARED[RIG_KEY]], errors[SHARED[RIG_KEY]]
 
     def error(_: Any, values: gtsam.Values, jacobians: Any) -> Array:
         T_cam_imu = values.atPose3(keys[1]).between(values.atPose3(keys[0]))
@@ -78,21 +113,27 @@ def extrinsics(node: int, keyframe: Keyframe) -> Any:
             jacobians[0], jacobians[1], jacobians[2] = -T_cam_imu.AdjointMap(), np.eye(6), -by_rig
         return -np.concatenate([log(miss.R), miss.p]) - by_rig @ (values.atVector(RIG_KEY) - held)
 
-    spread = by_rig * jitter_sigmas(nav.time_offset, nav.metadata)
+    spread = in_camera[:, JITTER] * jitter_sigmas(nav.time_offset, nav.metadata)
     return gtsam.CustomFactor(
         noiseModel.Gaussian.Covariance(spread @ spread.T + _RIGID**2 * np.eye(6), False), keys, error
     )
 
 
 def inertial_misfit(
-    motion: JoinedMotion, T_start: Pose, v_start: Array, bias: Array, T_end: Pose, v_end: Array
+    motion: JoinedMotion,
+    T_start: Pose,
+    v_start: Array,
+    bias: Array,
+    T_end: Pose,
+    v_end: Array,
+    gravity: Array = GRAVITY_WORLD,
 ) -> tuple[Array, list[Array]]:
     """The states' motion less the IMU's, and its Jacobians by each argument in GTSAM's coordinates."""
     dt, R_start_map = motion.whole.seconds, T_start.R.T
     turn, delta_p, delta_v = motion.corrected(bias)
     R_start_end = R_start_map @ T_end.R
-    moved = R_start_map @ (T_end.p - T_start.p - v_start * dt - GRAVITY_WORLD * dt**2 / 2)
-    sped = R_start_map @ (v_end - v_start - GRAVITY_WORLD * dt)
+    moved = R_start_map @ (T_end.p - T_start.p - v_start * dt - gravity * dt**2 / 2)
+    sped = R_start_map @ (v_end - v_start - gravity * dt)
     by_start, by_v_start, by_end, by_v_end = (np.zeros((9, size)) for size in (6, 3, 6, 3))
     by_start[:6] = -np.eye(6)
     by_start[3:6, :3], by_start[6:, :3] = skew(moved), skew(sped)
@@ -102,14 +143,23 @@ def inertial_misfit(
     return misfit, [by_start, by_v_start, -motion.whole.bias_jacobian, by_end, by_v_end]
 
 
-def inertial(node: int, motion: JoinedMotion) -> list[Any]:
-    """From the node before. GTSAM's own IMU factor needs the raw samples, which stay on the vehicle."""
-    keys = [X(node - 1), V(node - 1), B(node - 1), X(node), V(node)]
+def inertial(node: int, motion: JoinedMotion, excitation: Array, warmed_share: float) -> list[Any]:
+    """From the node before. GTSAM's own IMU factor needs the raw samples, which stay on the vehicle.
+
+    Its biases are those of a cold board, to which the warming and the matrices add.
+    """
+    keys, dt = [X(node - 1), V(node - 1), B(node - 1), X(node), V(node), IMU_KEY], motion.whole.seconds
+    as_bias = np.hstack([np.zeros((6, 19)), warmed_share * np.eye(6)])
+    as_bias[:3, :9], as_bias[3:, 9:18] = np.kron(np.eye(3), excitation[:3]), np.kron(np.eye(3), excitation[3:])
+    by_shared = -motion.whole.bias_jacobian @ as_bias
 
     def error(_: Any, values: gtsam.Values, jacobians: Any) -> Array:
         T_start, T_end = from_pose3(values.atPose3(keys[0])), from_pose3(values.atPose3(keys[3]))
-        v_start, bias, v_end = (values.atVector(keys[k]) for k in (1, 2, 4))
-        misfit, found = inertial_misfit(motion, T_start, v_start, bias, T_end, v_end)
+        v_start, bias, v_end, shared = (values.atVector(keys[k]) for k in (1, 2, 4, 5))
+        gravity = GRAVITY_WORLD - (0.0, 0.0, shared[_GRAVITY])
+        misfit, found = inertial_misfit(motion, T_start, v_start, bias + as_bias @ shared, T_end, v_end, gravity)
+        by_shared[3:6, _GRAVITY], by_shared[6:, _GRAVITY] = T_start.R[2] * dt**2 / 2, T_start.R[2] * dt
+        found.append(by_shared)
         for k, jacobian in enumerate(found if jacobians is not None else ()):
             jacobians[k] = jacobian
         return misfit

@@ -3,23 +3,30 @@
 GTSAM's own loop takes five times as long over each step.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 
 import gtsam
 import numpy as np
 
 _TOLERANCE = 0.02  # it ends when a step changes the error by less than this share
+_REFUSED = 1e300
 _DAMPINGS = (1e-4, 1e-2, 1.0, 1e2, 1e4)
-_SIZES = (3, 4, 6)  # of the variables
 
 
-def minimised(graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, iterations: int) -> gtsam.Values:
-    """Raises ArithmeticError where no step gives a finite error."""
+def minimised(
+    graph: gtsam.NonlinearFactorGraph,
+    values: gtsam.Values,
+    iterations: int,
+    allows: Callable[[gtsam.Values], bool] | None = None,
+) -> gtsam.Values:
+    """Raises ArithmeticError where no step gives a finite error. One that is not allowed counts as too long."""
     error, ordering = graph.error(values), gtsam.Ordering.ColamdNonlinearFactorGraph(graph)
     linear, dampings = graph.linearize(values), iter(_DAMPINGS)
     damper, solved = _damper(values, next(dampings)), False
     while True:
-        moved, new_error = _step(graph, values, [linear, damper], ordering)
+        moved, new_error = _step(graph, values, [linear, damper], ordering, allows)
         settled, solved = abs(error - new_error) <= _TOLERANCE * error, solved or np.isfinite(new_error)
         if new_error < error:
             values, error, iterations = moved, new_error, iterations - 1
@@ -39,6 +46,7 @@ def _step(
     values: gtsam.Values,
     parts: list[gtsam.GaussianFactorGraph],
     ordering: gtsam.Ordering,
+    allows: Callable[[gtsam.Values], bool] | None,
 ) -> tuple[gtsam.Values, float]:
     whole = gtsam.GaussianFactorGraph()
     for part in parts:
@@ -47,13 +55,13 @@ def _step(
     for solve in (whole.optimize, lambda order: whole.eliminateSequential(order).optimize()):
         with suppress(RuntimeError):
             moved = values.retract(solve(ordering))
-            return moved, graph.error(moved)
+            return moved, _REFUSED if allows and not allows(moved) else graph.error(moved)
     return values, np.inf
 
 
 def _damper(values: gtsam.Values, damping: float) -> gtsam.GaussianFactorGraph:
     damper, zeros = gtsam.GaussianFactorGraph(), values.zeroVectors()
-    terms = {n: (np.eye(n) * damping**0.5, np.zeros(n), gtsam.noiseModel.Unit.Create(n)) for n in _SIZES}
+    term = cache(lambda n: (np.eye(n) * damping**0.5, np.zeros(n), gtsam.noiseModel.Unit.Create(n)))
     for key in values.keys():  # noqa: SIM118 (it is no dict)
-        damper.add(key, *terms[zeros.dim(key)])
+        damper.add(key, *term(zeros.dim(key)))
     return damper

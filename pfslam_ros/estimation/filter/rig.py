@@ -1,0 +1,142 @@
+"""What is believed of the rig before a flight, and how the lens's errors move a ray.
+
+The lens has six errors, which are added to the calibration: of both focal lengths, of the vertical one alone, and of
+the centre, all as shares of the focal length; then of the first two radial coefficients, which both lens models have.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Floats3
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
+from pfslam_ros.core.samples import GRAVITY_WORLD
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.navigation import (
+    EXTRINSIC,
+    GRAVITY,
+    GYRO_SMOOTHING,
+    IMU_MATRICES,
+    LENS,
+    LEVER_ARM,
+    NAV_SIZE,
+    READOUT,
+    TIME_OFFSET,
+    WARMING,
+)
+
+LENS_SIZE = LENS.stop - LENS.start
+# Tracks also have errors that leave no residual, and a file keeps no correlations. On rendered flights, the lens
+# ends up to this many of its sigmas off, RMS.
+_FOUND_MARGIN, _WIDEST_OFFSET_SIGMA = 2.5, 0.02
+
+
+def usual_sigmas() -> Array:
+    """For a quick chessboard calibration, a camera mounted by eye, and a MEMS IMU as it comes from the factory."""
+    sigmas = np.zeros(NAV_SIZE)
+    sigmas[EXTRINSIC], sigmas[LEVER_ARM], sigmas[READOUT] = 0.02, 0.03, 0.012
+    sigmas[LENS] = 0.015, 0.001, 0.012, 0.012, 0.02, 0.015
+    sigmas[IMU_MATRICES] = np.tile(np.where(np.eye(3), 0.007, 0.004).ravel(), 2)
+    sigmas[GRAVITY], sigmas[WARMING] = 0.015, np.repeat([0.003, 0.07], 3)
+    sigmas[GYRO_SMOOTHING] = 5e-5  # sampling at 50 Hz alone gives 3e-5
+    return sigmas
+
+
+@dataclass
+class RigPrior:
+    """Means and sigmas are ordered as the navigation state's errors are."""
+
+    mean: Array = field(default_factory=lambda: np.zeros(NAV_SIZE))
+    sigmas: Array = field(default_factory=usual_sigmas)
+    camera: Camera | None = None  # that the rays were made with; until it is known, the lens is taken as it is
+
+    def under(self, settings: Settings) -> "RigPrior":
+        mean, sigmas = self.mean.copy(), self.sigmas.copy()
+        mean[READOUT] = settings.readout_time or mean[READOUT]
+        if settings.gravity_m_s2:
+            mean[GRAVITY], sigmas[GRAVITY] = settings.gravity_m_s2 + GRAVITY_WORLD[2], 0.001
+        return replace(self, mean=mean, sigmas=sigmas)
+
+
+@dataclass(frozen=True)
+class FoundRig:
+    """Errors and sigmas are ordered as the navigation state's, and are against the calibration that was given."""
+
+    prior: RigPrior
+    given_camera: Camera
+    given_T_imu_cam: Pose
+    errors: Array
+    sigmas: Array
+    on_gimbal: bool
+
+    @property
+    def camera(self) -> Camera:
+        given, (focal, vertical, right, down, k1, k2) = self.given_camera, self.errors[LENS].tolist()
+        return replace(
+            given,
+            fx=given.fx * (1 + focal),
+            fy=given.fy * (1 + focal + vertical),
+            cx=given.cx + right * given.fx,
+            cy=given.cy + down * given.fy,
+            distortion=(given.distortion[0] + k1, given.distortion[1] + k2, *given.distortion[2:]),
+        )
+
+    @property
+    def T_imu_cam(self) -> Pose:
+        given = self.given_T_imu_cam
+        return Pose(given.R @ exp(self.errors[EXTRINSIC]), given.p + self.errors[LEVER_ARM])
+
+    def refined(self, errors: Array) -> "FoundRig":
+        """With the refinement's errors. What they differ by from the filter's is a measure of both."""
+        sigmas = np.minimum(np.hypot(self.sigmas, errors - self.errors), np.maximum(self.prior.sigmas, self.sigmas))
+        return replace(self, errors=errors, sigmas=sigmas)
+
+
+def found_rig(prior: RigPrior, T_imu_cam: Pose, estimate: Estimate) -> FoundRig | None:
+    if prior.camera is None:
+        return None
+    nav, sigmas = estimate.nav, np.sqrt(np.abs(estimate.covariance.diagonal()))
+    before = np.maximum(np.where(prior.sigmas > 0, prior.sigmas, _WIDEST_OFFSET_SIGMA), sigmas)
+    errors = np.r_[np.zeros(TIME_OFFSET), nav.time_offset, nav.rig]
+    return FoundRig(
+        prior,
+        prior.camera,
+        T_imu_cam,
+        errors,
+        np.minimum(_FOUND_MARGIN * sigmas, before),
+        bool(nav.metadata.gimbal_sigma),
+    )
+
+
+def lens_jacobians(camera: Camera | None, rays: Array) -> Array:
+    """(n, 3, 6): how the true ray of the pixel that gave each of these differs from it, by the lens's errors."""
+    if camera is None:
+        return np.zeros((len(rays), 3, LENS_SIZE))
+    return _lens_jacobians(camera.numbers, rays, camera.project(rays), camera.pixel_jacobian(rays))
+
+
+@kernel
+def _lens_jacobians(camera: Floats1, rays: Floats2, pixels: Floats2, by_ray: Floats3) -> Array:
+    """The pixel stays, so the ray's part of its change cancels the lens's: by_ray @ result = -by_lens."""
+    result, by_lens, fx, fy = np.empty((len(rays), 3, 6)), np.zeros((2, 6)), camera[0], camera[1]
+    for n in range(len(rays)):
+        across = np.sqrt(rays[n, 0] ** 2 + rays[n, 1] ** 2) + 1e-12
+        ideal = np.arctan2(across, rays[n, 2]) / across if camera[4] else 1 / max(rays[n, 2], 1e-6)
+        r2 = (across * ideal) ** 2
+        over = 1.0 if camera[4] else 1 / (1 + r2 * (camera[10] + r2 * (camera[11] + r2 * camera[12])))
+        by_lens[0, 0], by_lens[0, 2] = pixels[n, 0] - camera[2], fx
+        by_lens[1, 0], by_lens[1, 1], by_lens[1, 3] = pixels[n, 1] - camera[3], pixels[n, 1] - camera[3], fy
+        by_lens[0, 4], by_lens[1, 4] = fx * rays[n, 0] * ideal * r2 * over, fy * rays[n, 1] * ideal * r2 * over
+        by_lens[0, 5], by_lens[1, 5] = by_lens[0, 4] * r2, by_lens[1, 4] * r2
+        u, v = by_ray[n, 0], by_ray[n, 1]
+        uu, vv = u[0] ** 2 + u[1] ** 2 + u[2] ** 2, v[0] ** 2 + v[1] ** 2 + v[2] ** 2
+        uv = u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+        for k in range(6):
+            of_u, of_v = vv * by_lens[0, k] - uv * by_lens[1, k], uu * by_lens[1, k] - uv * by_lens[0, k]
+            for i in range(3):
+                result[n, i, k] = -(of_u * u[i] + of_v * v[i]) / (uu * vv - uv * uv)
+    return result
