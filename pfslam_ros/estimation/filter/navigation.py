@@ -27,9 +27,9 @@ YAW, HEIGHT, TIME_OFFSET = 2, 5, 15
 # last, and the barometer's reading at height zero. Then this image's own errors of extrinsics and of stamp.
 RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 60), slice(16, 19), 19, 20
 JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 25), slice(21, 24), 24
-# The errors of the calibration: the lens as in `rig.py`; the camera's position; the gyro's smoothing, as the s² by which
-# its summed turn errs for each rad/s² of angular acceleration; each reading's error in proportion to the three of its
-# sensor, row by row; the strength of gravity; and what the biases have yet to gain as the board warms.
+# The errors of the calibration: the lens as in `rig.py`; the camera's position; the gyro's smoothing, as the s² by
+# which its summed turn errs for each rad/s² of angular acceleration; each reading's error in proportion to the three of
+# its sensor, row by row; the strength of gravity; and what the biases have yet to gain as the board warms.
 CALIBRATION, LENS, LEVER_ARM, GYRO_SMOOTHING = slice(25, 60), slice(25, 31), slice(31, 34), 34
 IMU_MATRICES, GRAVITY, WARMING = slice(35, 53), 53, slice(54, 60)
 NAV_SIZE = 60

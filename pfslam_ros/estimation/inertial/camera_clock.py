@@ -55,7 +55,7 @@ class CameraClock:
             return 0.0
         intervals = sorted((later - earlier) * 1e-9 for earlier, later in pairwise(self._stamps_ns))
         usual = median(intervals)
-        # Where most frames are dropped, the usual interval is several periods. Chance gives no close fit to a finer grid.
+        # Where most frames are dropped, the usual interval is several periods. Chance fits no finer grid closely.
         finer = [usual / parts for parts in range(2, _MOST_PARTS + 1)] if len(intervals) > _INTERVALS // 5 else []
         fits = (jitter for period in finer if (jitter := _jitter(intervals, period)) < _CLOSE_FIT * period)
         return min([_jitter(intervals, usual), *fits])

@@ -72,8 +72,8 @@ def summarise(
         warnings.append(f"The camera is mounted {flight['mounting_error_deg']:.1f} degrees off its calibration.")
     if len(given) and (noise := float(np.median(given["track_noise"]))) > _NOISY_TRACKS:
         warnings.append(
-            f"The tracks scatter {noise:.1f} times as much as the images' noise explains, so they count for less and the "
-            "uncertainty is larger. Plants in the wind, a shaking rolling shutter or edges at other depths do that."
+            f"The tracks scatter {noise:.1f} times as much as the images' noise explains, so they count for less and "
+            "the uncertainty is larger. Plants in the wind, a shaking rolling shutter or edges at other depths do that."
         )
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")

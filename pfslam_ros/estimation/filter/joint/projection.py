@@ -42,7 +42,7 @@ class Projection:
 
     def jacobian(self, observations: Observations) -> Array:
         """Of the whitened prediction (2 n, size)."""
-        # At the predicted pixel. The measured one holds the noise, and a longer focal length would then win by shrinking it.
+        # At the predicted pixel. The measured one holds the noise, and a longer focal length would win by shrinking it.
         rolling, nav = self._rolling(observations), self._state.nav
         predicted = self.rays + nav.part(READOUT) * rolling - observations.by_lens @ nav.part(LENS)
         return _jacobian(

@@ -62,6 +62,7 @@ def _upper_triangular(matrices: Array) -> Array:
 def projections(node: int, observations: Array, frees_lens: bool = False) -> list[Any]:
     rays = observations["ray"]
     on_plane, whitening = rays[:, :2] / rays[:, 2:], observations["whitening"][:, :, :2] * rays[:, 2, None, None]
+    kind: Any
     kind, lens = (
         (gtsam.GeneralSFMFactor2Cal3DS2, LENS_KEY)
         if frees_lens
