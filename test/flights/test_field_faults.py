@@ -255,13 +255,13 @@ def test_repeated_swapped_and_far_future_stamps_are_dropped_and_block_nothing(wi
     assert_flown_well(pipeline, truth)
 
 
-@pytest.mark.parametrize(("hole", "restarts"), [(0.1, 0), (0.5, 0), (3.0, 1)])
-def test_a_short_imu_hole_is_bridged_and_a_long_one_restarts(winding_tracked, hole, restarts):
+@pytest.mark.parametrize("hole", [0.1, 0.5, 3.0])
+def test_an_imu_hole_is_bridged(winding_tracked, hole):
     recording, truth = winding_tracked
     pipeline = fly(
         recording, lambda t, reading: None if isinstance(reading, ImuSample) and 8 < t < 8 + hole else reading
     )
-    assert (pipeline.navigator.restarts, pipeline.counts()["imu_gaps"]) == (restarts, 1)
+    assert (pipeline.navigator.restarts, pipeline.counts()["imu_gaps"]) == (0, 1)
     assert health_sequence(pipeline)[-1] == "tracking"
     assert_honest(pipeline, truth)
 

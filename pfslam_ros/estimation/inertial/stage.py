@@ -22,7 +22,7 @@ _GIMBAL_PATIENCE_NS, _GIMBAL_LEAD_NS = 300_000_000, 1_000_000_000
 _MOST_WAITING = 200
 _RATE_REACH_NS, _GIMBAL_RATE_REACH_NS = 20_000_000, 80_000_000
 _VIBRATION_WINDOW_NS, _VIBRATION_PERIOD_NS = 1_000_000_000, 200_000_000
-_COMPARISON_PERIOD_NS = 1_000_000_000
+_COMPARISON_PERIOD_NS, _LONGEST_COMPARED_HOLE_NS = 1_000_000_000, 400_000_000
 _HEIGHT_REACH_NS = 150_000_000
 
 
@@ -118,6 +118,8 @@ class InertialStage:
     def _remember(self, sample: ImuSample) -> None:
         if sample.stamp_ns <= self._newest_ns:  # a recording plays again
             self._forget()
+        if self._newest_ns and sample.stamp_ns - self._newest_ns > _LONGEST_COMPARED_HOLE_NS:
+            self._image_turns = ImageTurns()  # or the turns that the gyro has missed would pass for a wrong mounting
         if self._newest_ns:
             self._turned = self._turned + (self._gyro + sample.gyro) * ((sample.stamp_ns - self._newest_ns) * 0.5e-9)
         self._newest_ns, self._gyro = sample.stamp_ns, sample.gyro
