@@ -27,11 +27,11 @@ class Fault:
 
     @property
     def end(self):
-        return self.at + self.seconds * (self.kind in LASTING)
+        return self.at + self.seconds * (self.kind in (*LASTING, "overload"))
 
 
 class FaultyNodes:
-    """It takes a recording whose images have been tracked. `sent` pairs each odometry with the true time of its stamp."""
+    """It takes a recording with tracked images. `sent` pairs each odometry with the true time of its stamp."""
 
     def __init__(self, recording, faults, **settings):
         self._recording, self._faults, self._settings = recording, faults, Settings(**settings)
@@ -81,6 +81,13 @@ class FaultyNodes:
         if self._during("kill filter"):
             self.navigator = self._backlog = None
             self._queue = []
+        elif self._during("overload"):  # the newest live motion gets through, and a third of the rest
+            if method == "add_live_motion":
+                self._deliver(method, message)
+                return
+            self._queue.append((method, message))
+            if len(self._history) % 3 == 0:
+                self._deliver(*self._queue.pop(0))
         elif self._during("stall"):
             self._queue = [one for one in self._queue if method != "add_live_motion" or one[0] != method]
             self._queue.append((method, message))

@@ -86,6 +86,16 @@ def test_the_stream_comes_back_soon_in_the_same_frame_and_nearly_as_good(flight,
         assert nodes.sent[-1][1].stamp_ns - nodes.sent[-1][0] == round(faults[-1].seconds * 1e9)
 
 
+def test_an_overloaded_filter_is_silent_says_why_and_skips_frames_to_catch_up(flight):
+    nodes = FaultyNodes(until(flight[0], 14), [Fault("overload", 7, 4)])
+    seconds = seconds_of(nodes, [ns for ns, _ in nodes.sent])
+    assert not ((seconds > 7.3) & (seconds < 10.9)).any() and nodes.stream().back_after(nodes.first_ns + 11 * 10**9) < 0.5
+    (lost,) = (one for one in nodes.changes if one.health is Health.LOST)
+    assert "fallen behind" in lost.reason and 8 < seconds_of(nodes, lost.stamp_ns) < 8.4
+    assert nodes.navigator.pairing.frames_skipped > 10 and nodes.navigator.status.health is Health.TRACKING
+    assert_within_covariance(nodes.stream(), flight[1])
+
+
 def random_faults(seed):
     rng, faults = np.random.default_rng(seed), []
     for at in np.sort(rng.uniform(5.5, 19, rng.integers(2, 5))).tolist():

@@ -9,6 +9,8 @@ from pfslam_ros.estimation.filter.navigation import BIAS
 # Poses are given once the scale is known, or earlier below this speed (m/s), where a wrong scale does little harm.
 _SLOW = 0.7
 _HOVERING = 0.03  # the same for high flight, as the image's motion in rad/s
+# Over a steady cruise, the nearest hypothesis can win for a moment. It then looks slow, but the image moves by this.
+_CRUISING = 0.1  # rad/s
 # In motion, a scale that is known but worse than this gets this many seconds to improve.
 _GOOD_SCALE, _SCALE_PATIENCE = 0.04, 1.5
 _AGREEMENT_SECONDS = 1.0
@@ -42,7 +44,9 @@ class HealthMonitor:
         if not (self.started or self.failure or self.probation):
             slow = self.sees and speed < max(_SLOW, _HOVERING * step.scene_distance)
             self._slow_for = self._slow_for + seconds if slow else 0.0
-            self.started = self._slow_for > self._start_probation or self._is_sure_of_scale(step, seconds)
+            cruising = np.linalg.norm(estimate.nav.v_world) > _CRUISING * step.scene_distance
+            owed = settings.probation_s if cruising else self._start_probation
+            self.started = self._slow_for > owed or self._is_sure_of_scale(step, seconds)
 
     def _failure(self, step: Step, speed: float, blind: float) -> str:
         settings, estimate = self._settings, step.estimate

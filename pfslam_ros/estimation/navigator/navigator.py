@@ -136,7 +136,7 @@ class Navigator:
         self._send_odometry()
 
     def step_where_possible(self) -> None:
-        """Odometry comes first: a filter that is behind gathers all that is queued, and sends before it works that off."""
+        """Odometry comes first: a filter that is behind gathers all that is queued, and sends before it steps."""
         if self._lag_ns:
             return
         if self._live:
@@ -272,7 +272,7 @@ class Navigator:
             self._monitor.started, self._monitor.seen_ns = True, saved.seen_ns
             self._scene_distance = saved.scene_distance
         else:
-            self.restarts += 1
+            self.restarts, self._attempts = self.restarts + 1, 1
 
     def _earlier(self) -> Estimate | None:
         return self._reckoning.estimate if self._reckoning else None

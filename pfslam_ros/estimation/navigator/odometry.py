@@ -8,7 +8,7 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import skew
 from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import GYRO_BIAS, NAV_SIZE, POSITION, ROTATION, VELOCITY, YAW
+from pfslam_ros.estimation.filter.navigation import GYRO_BIAS, GYRO_MATRIX, NAV_SIZE, POSITION, ROTATION, VELOCITY, YAW
 from pfslam_ros.estimation.navigator.events import Health
 
 _LONGEST_SMOOTHED_NS = 500_000_000  # across a longer silence, the stream resumes with the estimate as it is
@@ -47,6 +47,7 @@ def base_state(estimate: Estimate, T_imu_base: Pose) -> BaseState:
     by_error[3:6, ROTATION] = np.eye(3)
     by_error[6:9, VELOCITY], by_error[6:9, ROTATION] = R_base_world, R_base_world @ skew(nav.v_world)
     by_error[6:9, GYRO_BIAS], by_error[9:12, GYRO_BIAS] = R_base_imu @ skew(T_imu_base.p), -R_base_imu
+    by_error[6:, GYRO_MATRIX] = np.kron(by_error[6:, GYRO_BIAS], nav.gyro)
     covariance = by_error @ estimate.covariance @ by_error.T
     covariance += _GYRO_READING_SIGMA**2 * by_error[:, GYRO_BIAS] @ by_error[:, GYRO_BIAS].T
     # A heading error e at a distance d also shortens the way by d e²/2, which a linear covariance leaves out.

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pfslam_ros.core.geometry.camera import EQUIDISTANT, Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, log, unit
 from pfslam_ros.estimation.filter.estimate import Estimate, difference
@@ -12,11 +13,34 @@ from pfslam_ros.estimation.filter.joint.correction import Correction
 from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.landmarks import Observations, new_landmarks
-from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, NAV_SIZE, NavState, propagate
+from pfslam_ros.estimation.filter.navigation import (
+    ACCEL_BIAS,
+    ACCEL_MODEL,
+    BAROMETER_ZERO,
+    EXTRINSIC,
+    GRAVITY,
+    GYRO_SMOOTHING,
+    IMU_MATRICES,
+    LENS,
+    LEVER_ARM,
+    NAV_SIZE,
+    RIG,
+    TURN_JITTER,
+    WARMING,
+    NavState,
+    propagate,
+)
+from pfslam_ros.estimation.filter.rig import LENS_SIZE, FoundRig, RigPrior, lens_jacobians
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
 from pfslam_ros.estimation.navigator.odometry import base_state
 from support import features_along, numerical_jacobian
+
+LENSES = {
+    "pinhole": Camera(640, 480, 400.0, 410.0, 322.0, 236.0, distortion=(-0.1, 0.02, 1e-3, -1e-3)),
+    "rational": Camera(640, 480, 400.0, 410.0, 322.0, 236.0, distortion=(0.3, 0.05, 0.0, 0.0, 0.0, 0.4, 0.06, 0.0)),
+    "fisheye": Camera(640, 480, 250.0, 255.0, 322.0, 236.0, EQUIDISTANT, (-0.03, 0.01, 0.0, 0.0)),
+}
 
 
 @pytest.fixture(params=range(4))
@@ -26,8 +50,14 @@ def rng(request):
 
 def random_nav(rng, bias_size=0.02):
     R, p, v, gyro = exp(rng.normal(size=3)), *rng.normal(size=(3, 3))
-    rig = np.r_[0.005 * rng.normal(size=3), 0.0, 1.0, 0.001 * rng.normal(size=3), 0.0]
-    return NavState(R, 50 * p, 5 * v, bias_size * rng.normal(size=6), 0.004, gyro, rig, FrameMetadata(camera_rate=gyro))
+    sizes = np.zeros(NAV_SIZE)
+    sizes[EXTRINSIC], sizes[BAROMETER_ZERO], sizes[TURN_JITTER], sizes[LEVER_ARM] = 0.005, 1.0, 0.001, 0.02
+    sizes[GYRO_SMOOTHING], sizes[IMU_MATRICES], sizes[GRAVITY], sizes[WARMING] = 1e-4, bias_size / 4, 0.02, 0.01
+    rig = (sizes * rng.normal(size=NAV_SIZE))[RIG]
+    bias = bias_size * rng.normal(size=6)
+    # About the axis of the turn. Across it, the derivatives leave out the product of the lag and the smoothing.
+    metadata = FrameMetadata(camera_rate=gyro, angular_acceleration=2 * (gyro - bias[:3]))
+    return NavState(R, 50 * p, 5 * v, bias, 0.004, gyro, rig, metadata)
 
 
 def random_scene(rng, lever=0.1):
@@ -57,9 +87,10 @@ def test_propagation(rng):
     after = before.copy()
     end = propagate(nav, after, piece)
     F = numerical_jacobian(lambda e: difference(propagate(nav.plus(e), before.copy(), piece), end), NAV_SIZE)
-    noise = np.zeros_like(before)
+    noise = 1e-30 * np.eye(NAV_SIZE)  # a state that is held at zero variance gains none
     propagate(nav, noise, piece)
     assert np.allclose(after, F @ before @ F.T + noise, rtol=0, atol=1e-10)
+    assert np.abs(F[: RIG.start, np.r_[IMU_MATRICES, GRAVITY, WARMING]]).max(axis=0).min() > 1e-4
 
 
 @pytest.mark.parametrize("gimbal_sigma", [0.0, 0.001])
@@ -73,14 +104,44 @@ def test_projection(rng, gimbal_sigma):
 
     H = Projection(state, table, observations.slots, T_imu_cam).jacobian(observations)
     assert np.allclose(H, numerical_jacobian(predicted, state.size), atol=5e-5)
+    assert H[:, LEVER_ARM].all() and H[:, GYRO_SMOOTHING].any() != bool(gimbal_sigma)
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_a_ray_moves_with_the_lens_as_that_of_the_corrected_camera_does(rng, lens):
+    camera, pixels = LENSES[lens], rng.uniform([40, 40], [600, 440], (8, 2))
+
+    def rays(lens_errors):
+        errors = np.zeros(NAV_SIZE)
+        errors[LENS] = lens_errors
+        return FoundRig(RigPrior(), camera, Pose.identity(), errors, errors, False).camera.unproject(pixels).ravel()
+
+    by_lens = lens_jacobians(camera, camera.unproject(pixels)).reshape(-1, LENS_SIZE)
+    assert np.allclose(by_lens, numerical_jacobian(rays, LENS_SIZE, 1e-4), atol=5e-5)
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_projection_by_the_lens(rng, lens):
+    """It is taken at the predicted pixel, so it is exact for a point that is seen there."""
+    state, table, observations, T_imu_cam = random_scene(rng)
+    projection = Projection(state, table, observations.slots, T_imu_cam)
+    points = features_along(projection.rays, sigma=1.0)
+    observations = replace(observations, rays=points["ray"], whitening=points["whitening"], camera=LENSES[lens])
+
+    def predicted(error):
+        return -Projection(state.plus(error), table, observations.slots, T_imu_cam).innovations(observations).ravel()
+
+    H = projection.jacobian(observations)
+    assert np.allclose(H, numerical_jacobian(predicted, state.size), atol=5e-5) and H[:, LENS].any(axis=0).all()
 
 
 def test_images_say_nothing_of_heading_tilt_or_scale(rng):
     state, table, observations, T_imu_cam = random_scene(rng, lever=0.5)
     state = replace(state, nav=replace(state.nav, time_offset=0.0))
     projection, centre = Projection(state, table, observations.slots, T_imu_cam), rng.normal(size=3)
-    assert np.abs(projection.jacobian(observations) @ state.unobservable_subspace(centre, T_imu_cam.p)).max() < 1e-9
-    doubled = Projection(state.scaled(2.0, centre, T_imu_cam.p), table, observations.slots, T_imu_cam)
+    lever = T_imu_cam.p + state.nav.part(LEVER_ARM)
+    assert np.abs(projection.jacobian(observations) @ state.unobservable_subspace(centre, lever)).max() < 1e-9
+    doubled = Projection(state.scaled(2.0, centre, lever), table, observations.slots, T_imu_cam)
     assert np.allclose(doubled.rays, projection.rays)
 
 
@@ -90,7 +151,7 @@ def test_a_correction_carries_the_unseen_directions_along(rng):
     correction = Correction(state, 0.01 * rng.normal(size=state.size), covariance, T_imu_cam.p)
     T = correction.pull_back(np.eye(state.size))
     carried = T @ state.unobservable_subspace(centre, T_imu_cam.p)
-    carried[ACCEL_BIAS] = 0.0  # no image sees that either
+    carried[ACCEL_BIAS] = carried[ACCEL_MODEL] = 0.0  # no image sees those either
     unseen = correction.state.unobservable_subspace(centre, T_imu_cam.p)
     assert np.allclose(unseen @ np.linalg.lstsq(unseen, carried, rcond=None)[0], carried)
     assert np.allclose(carried[:, 2], unseen[:, 2]) and np.linalg.matrix_rank(carried) == 4

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.core.samples import ImuSample
 from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.io.map_file import load_map, save_map
 from pfslam_ros.io.results.flight_log import posed, trajectory_of
@@ -100,7 +99,7 @@ def test_the_mosaic_shows_the_ground_where_it_is(saved):
 
 def test_a_revisit_mends_the_offset_of_a_new_start_and_odometry_does_not_jump(circuit):
     recording, truth, _ = circuit
-    outage = lambda t, reading: None if 6 < t < 9 and isinstance(reading, ImuSample) else reading  # noqa: E731
+    outage = lambda t, reading: None if 6 < t < 9 else reading  # noqa: E731
     pipeline = fly(recording, outage, mapper=MapperStage())
     frames, odometry = posed(pipeline.log.frames()), pipeline.log.odometry()
     T_true_map = compare(trajectory_of(frames[:45]), truth).T_reference_estimate
