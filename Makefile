@@ -9,41 +9,34 @@ VENV ?= $(if $(filter system,$(ROS)),.venv-$(ROS_DISTRO),.venv)
 RUN := $(VENV)/bin/python -m
 PIP := $(RUN) pip install --quiet --no-compile --constraint $(VENV)/constraints.txt
 
-# The built wheel, installed beside Jazzy's wheels and libraries. Its tests do not see the checkout's package.
+PYTEST := PFSLAM_REQUIRE_ROS=1 $(RUN) pytest
+IN_PARALLEL := --numprocesses=logical --maxprocesses=4 --dist=loadfile
+
 WHEEL_VENV ?= .venv-wheel
-WHEEL_PYTEST := cd $(WHEEL_VENV) && PYTHONPATH= PFSLAM_REQUIRE_ROS=1 PFSLAM_INSTALLED=1 bin/python -m pytest -o pythonpath=test
 PACKAGED := $(shell find pfslam_ros launch config rviz worlds -type f -not -path '*/__pycache__/*')
-QUICK_TESTS := test_installed.py flights/test_m100.py core/geometry tools/report tools/sim \
-	$(addprefix estimation/,features filter inertial mapping/test_maths.py objects/test_outlines.py) \
-	$(addprefix io/,test_config.py test_object_files.py results) \
-	$(addprefix io/recordings/test_,calibration.py images.py recordings.py users_files.py)
-QUICK_NODE_TESTS := test_clouds.py test_malformed.py \
-	$(addprefix test_suite.py::test_,parameters_are_described_and_a_silent_topic_is_named \
-	a_bad_parameter_ends_the_node_with_one_line replay_takes_a_euroc_folder_through_the_nodes)
+REQUIREMENTS := setup.py pfslam_ros/core/requirements.txt tools/setup_env.sh
+MACHINE ?= debian
 
-.PHONY: demo test test-wheel test-wheel-offline test-wheel-nodes lint env kernels
+.PHONY: demo test test-all test-wheel test-workspace lint env kernels
 
-demo: $(VENV)/.ready
+demo: kernels
 	test -d demo/flight || $(RUN) pfslam_ros simulate demo --out demo/flight
-	$(RUN) pfslam_ros replay demo/flight --out demo/result
+	@if $(VENV)/bin/python -c 'import rclpy, tf2_msgs.msg' 2> /dev/null; then command=replay; else command=run; \
+	  echo "There is no ROS 2 here, so the demo runs offline, without the nodes."; fi; \
+	set -x; $(RUN) pfslam_ros $$command demo/flight --out demo/result
 
-# The nodes work in real time, so the other tests get only the time that theirs leave over.
 test: $(VENV)/.ready-dev kernels
-ifdef TESTS
-	PFSLAM_REQUIRE_ROS=1 $(RUN) pytest $(TESTS)
-else
-	PFSLAM_REQUIRE_ROS=1 nice -n 19 $(RUN) pytest --numprocesses=logical --dist=worksteal --ignore=test/nodes & \
-	trap 'kill $$!' INT TERM; PFSLAM_REQUIRE_ROS=1 $(RUN) pytest test/nodes; nodes=$$?; wait $$! && exit $$nodes
-endif
+	$(PYTEST) $(or $(TESTS),$(IN_PARALLEL) -m 'not slow')
 
-test-wheel: test-wheel-offline
-	$(MAKE) test-wheel-nodes
+test-all: $(VENV)/.ready-dev kernels
+	$(PYTEST) $(IN_PARALLEL)
 
-test-wheel-offline: $(WHEEL_VENV)/.ready
-	$(WHEEL_PYTEST) $(addprefix "$(CURDIR)"/test/,$(QUICK_TESTS))
+# Without ROS, beside Jazzy's libraries. These tests do not see the checkout's package.
+test-wheel: $(WHEEL_VENV)/.ready
+	cd $(WHEEL_VENV) && PYTHONPATH= PFSLAM_INSTALLED=1 bin/python -m pytest -o pythonpath=test "$(CURDIR)/test/test_installed.py"
 
-test-wheel-nodes: $(WHEEL_VENV)/.ready
-	$(WHEEL_PYTEST) $(addprefix "$(CURDIR)"/test/nodes/,$(QUICK_NODE_TESTS))
+test-workspace: $(VENV)/.ready-dev .venv-$(MACHINE)-machine/setup.bash
+	PFSLAM_MACHINE="$(CURDIR)/.venv-$(MACHINE)-machine" $(PYTEST) test/test_workspace.py
 
 lint: $(VENV)/.ready-dev
 	$(RUN) ruff check .
@@ -51,13 +44,13 @@ lint: $(VENV)/.ready-dev
 	$(VENV)/bin/lint-imports --no-cache
 	$(RUN) mypy
 
-env: $(VENV)/.ready
+env: kernels
 
 # Once, rather than in several processes at a time.
 kernels: $(VENV)/.ready
-	$(VENV)/bin/python -c 'import pfslam_ros.tools.offline, pfslam_ros.core.compiled as compiled; compiled.load_kernels(print)'
+	$(RUN) pfslam_ros.tools.warm_up
 
-$(VENV)/.ready: setup.py tools/setup_env.sh tools/kilted-wheels.txt
+$(VENV)/.ready: $(REQUIREMENTS) tools/kilted-wheels.txt
 	tools/setup_env.sh $(VENV) $(ROS)
 	touch $@
 
@@ -67,6 +60,9 @@ $(VENV)/.ready-dev: $(VENV)/.ready tools/dev-requirements.txt
 	$(PIP) torch==2.13.0+cpu || echo "pip has no CPU build of PyTorch here, so the test of training will skip."
 	touch $@
 
-$(WHEEL_VENV)/.ready: setup.py tools/setup_env.sh tools/jazzy-wheels.txt $(PACKAGED)
-	tools/setup_env.sh $(WHEEL_VENV) jazzy
+$(WHEEL_VENV)/.ready: $(REQUIREMENTS) tools/jazzy-libraries.txt $(PACKAGED)
+	tools/setup_env.sh $(WHEEL_VENV) wheel
 	touch $@
+
+.venv-%-machine/setup.bash: tools/ros_machine.sh tools/jazzy-wheels.txt tools/humble-libraries.txt
+	tools/ros_machine.sh $(@D) $*

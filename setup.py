@@ -1,8 +1,14 @@
+import sys
 from glob import glob
+from pathlib import Path
 
 from setuptools import find_packages, setup
 
 PACKAGE = "pfslam_ros"
+LINES = Path(__file__).with_name(PACKAGE).joinpath("core/requirements.txt").read_text().splitlines()
+REQUIREMENTS = [line.partition("#")[0].strip() for line in LINES]
+# colcon installs no requirement. On Ubuntu 22.04 its scripts would yet enforce them, and apt's OpenCV meets none.
+BY_COLCON = bool({"install", "develop"} & set(sys.argv))
 
 setup(
     name=PACKAGE,
@@ -12,33 +18,20 @@ setup(
     maintainer="The pfslam_ros maintainers",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={f"{PACKAGE}.io.calibration": ["vehicles/*.yaml"], f"{PACKAGE}.nodes": ["shared_memory.xml"]},
+    package_data={
+        f"{PACKAGE}.core": ["requirements.txt"],
+        f"{PACKAGE}.io.calibration": ["vehicles/*.yaml"],
+        f"{PACKAGE}.nodes": ["shared_memory.xml"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),
         (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
-        (f"share/{PACKAGE}/config", glob("config/*.yaml")),
+        (f"share/{PACKAGE}/config", glob("config/*")),
         (f"share/{PACKAGE}/rviz", glob("rviz/*.rviz")),
         (f"share/{PACKAGE}/worlds", glob("worlds/*")),
     ],
-    install_requires=[
-        "gtsam; platform_system != 'Windows'",
-        "backports.zstd; python_version < '3.14'",
-        "lz4",
-        "matplotlib",
-        "numba",
-        "numpy",
-        "numpy<2; python_version < '3.11'",  # there the newest GTSAM is 4.2, which crashes on NumPy 2
-        "onnxruntime",
-        # Later wheels work too, but make pip install NumPy 2, which breaks a ROS machine's cv_bridge.
-        "opencv-python-headless<4.12",
-        "pydantic",
-        "PyYAML",
-        "rosbags>=0.11.9",
-        "scipy",
-        "tqdm",
-        "trimesh",
-    ],
+    install_requires=[] if BY_COLCON else list(filter(None, REQUIREMENTS)),
     extras_require={
         "test": ["pytest"],
         "dask": ["distributed"],

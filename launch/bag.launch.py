@@ -39,6 +39,7 @@ def use_stored_start(context: LaunchContext) -> None:
 def player(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     parameters = {name: ParameterValue(given[name], value_type=str) for name in PLAYER_ARGUMENTS if given.get(name)}
+    parameters["real_time"] = given["real_time"].lower() == "true"
     keep_open = given["rviz"].lower() == "true"
     return [
         Node(
@@ -58,7 +59,13 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
             DeclareLaunchArgument("bag", description="A ROS 1 bag, a ROS 2 bag or a EuRoC folder."),
-            DeclareLaunchArgument("rate", default_value="1.0", description="Playback speed."),
+            DeclareLaunchArgument("rate", default_value="1.0", description="Playback speed, where the nodes keep up."),
+            DeclareLaunchArgument(
+                "real_time",
+                default_value="false",
+                choices=["true", "false", "True", "False"],
+                description="true: keep to the rate even if the nodes lose frames.",
+            ),
             DeclareLaunchArgument("start", default_value="0.0", description="Seconds to skip at the beginning."),
             OpaqueFunction(function=use_stored_start),
             IncludeLaunchDescription(slam, launch_arguments={"use_sim_time": "true"}.items()),

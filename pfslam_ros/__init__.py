@@ -9,6 +9,9 @@ from typing import Any
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.version import __version__
+from pfslam_ros.core.workspace import use_private_libraries
+
+use_private_libraries()
 
 __all__ = ["PfslamError", "__version__", "run"]
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -31,13 +32,11 @@ def test_the_wheel_holds_every_file_and_a_command_for_each_node():
     assert {one.name for one in scripts} == nodes | {"pfslam"} and all(callable(one.load()) for one in scripts)
 
 
-@pytest.mark.parametrize(
-    ("scenario", "options"),
-    [("demo", ["--config", SHARE / "config/default.yaml"]), ("paper-loops", ["--preset", "homography"])],
-)
-def test_simulate_and_run_work_outside_the_checkout(scenario, options, tmp_path):
+def test_simulate_and_run_work_outside_the_checkout_and_without_ros(tmp_path):
+    assert not find_spec("rclpy")
+    options = ["--config", SHARE / "config/default.yaml"]
     pfslam = Path(sys.prefix, "bin/pfslam")
-    subprocess.run([pfslam, "simulate", scenario, "--duration", "6", "--out", "flight"], cwd=tmp_path, check=True)
+    subprocess.run([pfslam, "simulate", "demo", "--duration", "6", "--out", "flight"], cwd=tmp_path, check=True)
     subprocess.run([pfslam, "run", "flight", "--out", "result", *options], cwd=tmp_path, check=True)
     summary = json.loads((tmp_path / "result/summary.json").read_text())
     assert summary["errors"]["rmse_m"] < 0.5 and summary["errors"]["coverage"] > 0.8

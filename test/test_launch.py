@@ -15,7 +15,7 @@ from object_support import known
 from pfslam_ros.io.text_files import read_yaml
 from pfslam_ros.nodes.processes import local_dds_environment
 from pfslam_ros.tools.cli import main
-from support import ROOT
+from support import RELEASED, ROOT
 
 pytest.importorskip("launch_ros", reason="needs launch_ros, which only a ROS 2 installation has")
 
@@ -66,14 +66,25 @@ def wait_for_texts(process, log, *texts):
         time.sleep(0.2)
 
 
+@pytest.mark.parametrize("name", RELEASED["launch_arguments"])
+def test_every_launch_file_declares_its_released_arguments(name):
+    """As `ros2 launch --show-args` finds them. m100.launch.py chooses what to include only when it runs."""
+    from launch.launch_description_sources import get_launch_description_from_python_launch_file as load
+
+    files = [name, "bag.launch.py"] if name == "m100.launch.py" else [name]
+    declared = {one.name for file in files for one in load(str(ROOT / "launch" / file)).get_launch_arguments()}
+    assert set(RELEASED["launch_arguments"][name]) <= declared
+
+
 def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
     process, log = launch("bag.launch.py", bag=short_bag, out="2026", reference=short_bag / "groundtruth.tum")
     assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 5
     assert json.loads((tmp_path / "2026/summary.json").read_text())["errors"]["rmse_m"] < 0.3
+    assert "[WARN]" not in log.read_text()
 
 
 def test_a_wheeled_run_is_not_warned_of_an_unknown_start(launch, wall_bag, tmp_path):
-    process, log = launch("bag.launch.py", bag=wall_bag, preset="unscented", out="out", rate=0.5)
+    process, log = launch("bag.launch.py", bag=wall_bag, preset="unscented", out="out", rate=100)
     assert process.wait(180) == 0, log.read_text()
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert main(["run", str(wall_bag), "--preset", "unscented", "--out", str(tmp_path / "offline")]) == 0
@@ -101,7 +112,7 @@ def test_slam_launch_starts_the_nodes_and_a_killed_one_again_and_they_stop_on_ct
     process, log = launch("slam.launch.py", imu_topic="/my/imu")
     wait_for_texts(process, log, "[pfslam.features]", "'/my/imu'", "[pfslam.filter]", "[pfslam.mapper]")
     os.kill(int(re.search(r"imu_node-\d+\]: process started with pid \[(\d+)", log.read_text())[1]), signal.SIGKILL)
-    wait_for_texts(process, log, "[imu_node-5] [WARN]")
+    wait_for_texts(process, log, "[imu_node-5] [INFO]")
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 0 and log.read_text().count("process has finished cleanly") == 4
 
@@ -113,7 +124,7 @@ def test_a_node_that_cannot_start_ends_the_launch(launch):
 
 
 def test_sim_launch_flies_scores_itself_and_ends(launch, tmp_path):
-    process, log = launch("sim.launch.py", duration=12, rate=0.5, out="2026", imu_topic="my/imu", rviz="false")
+    process, log = launch("sim.launch.py", duration=12, rate=100, out="2026", imu_topic="my/imu", rviz="false")
     assert process.wait(180) == 0 and "process has died" not in log.read_text()
     assert "integrating /my/imu" in log.read_text()
     errors = json.loads((tmp_path / "2026/summary.json").read_text())["errors"]

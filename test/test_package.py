@@ -9,10 +9,8 @@ import yaml
 import pfslam_ros
 from support import ROOT
 
-ROSDEP_KEYS = {
-    "cv2": "python3-opencv",
-    **dict.fromkeys(["rosbags", "backports", "compression", "lz4"], "python3-rosbags-pip"),
-}
+ROSDEP_KEYS = {"cv2": "python3-opencv"}
+ONLY_FROM_PIP = {"backports", "lz4", "numba", "rosbags"}  # apt lacks them on one Ubuntu or both
 SOURCES = sorted((ROOT / "pfslam_ros").rglob("*.py"))
 
 
@@ -24,7 +22,7 @@ def libraries_of(path):
     return (
         {a or b for a, b in imports_of(path)}
         - set(sys.stdlib_module_names)
-        - {"pfslam_ros", "distributed", "gtsam", "px4_msgs", "torch"}
+        - {"pfslam_ros", "compression", "distributed", "gtsam", "px4_msgs", "torch"}
     )  # these are optional
 
 
@@ -32,7 +30,10 @@ def test_package_xml_declares_everything_imported_and_the_same_version():
     manifest = ElementTree.parse(ROOT / "package.xml")
     declared = {element.text for element in manifest.findall("exec_depend")}
     used = set().union(*map(libraries_of, [*SOURCES, *(ROOT / "launch").glob("*.py")]))
-    assert {name for name in used if not {name, f"python3-{name}", ROSDEP_KEYS.get(name)} & declared} == set()
+    assert {name for name in used if not {name, f"python3-{name}", ROSDEP_KEYS.get(name)} & declared} == ONLY_FROM_PIP
+    required = (ROOT / "pfslam_ros/core/requirements.txt").read_text()
+    assert set(re.findall(r"^\w+", required, re.MULTILINE)) >= ONLY_FROM_PIP
+    assert not [key for key in declared if key.endswith("-pip")]  # rosdep would change the system's Python
     assert manifest.findtext("version") == pfslam_ros.__version__
     assert f'version="{pfslam_ros.__version__}"' in (ROOT / "setup.py").read_text()
 

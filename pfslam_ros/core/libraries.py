@@ -1,17 +1,20 @@
-"""The libraries that only some features need. They load on first use, so the rest of the package runs without them."""
+"""Saying in one line which library is missing. Those that only some features need load on first use."""
 
 import importlib
+from importlib.util import find_spec
 from typing import Any
 
 from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.core.workspace import install_command, private_environment
 
-_TRAINING = "training needs {}: pip install '.[train]', or give --no-network and bring your own masks"
+_REQUIRED = "numpy", "scipy", "cv2", "numba", "pydantic", "yaml", "rosbags", "lz4", "tqdm", "matplotlib"
+_TRAINING = "training needs {name}: pip install '.[train]', or give --no-network and bring your own masks"
 _MISSING = {
-    "trimesh": "meshes need {}: pip install trimesh",
-    "onnxruntime": "segmentation needs {}: pip install onnxruntime",
-    "av": "video needs PyAV: pip install {}",
-    "pyulog": "a PX4 log needs {0}: pip install {0}",
-    "pymavlink.DFReader": "an ArduPilot log needs pymavlink: pip install pymavlink",
+    "trimesh": "meshes need {name}: {command}",
+    "onnxruntime": "segmentation needs {name}: {command}",
+    "av": "video needs PyAV: {command}",
+    "pyulog": "a PX4 log needs {name}: {command}",
+    "pymavlink.DFReader": "an ArduPilot log needs {name}: {command}",
     "torch": _TRAINING,
     "onnx": _TRAINING,
 }
@@ -21,4 +24,16 @@ def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise PfslamError(_MISSING[name].format(name)) from None
+        package = name.partition(".")[0]
+        raise PfslamError(_MISSING[name].format(name=package, command=install_command(package))) from None
+
+
+def missing_libraries() -> list[str]:
+    """Of those that nothing runs without."""
+    return [name for name in _REQUIRED if find_spec(name) is None]
+
+
+def require_libraries() -> None:
+    if missing := missing_libraries():
+        command = install_command() if private_environment() else "pfslam install"
+        raise PfslamError(f"this Python lacks {', '.join(missing)}; run: {command}")

@@ -14,6 +14,7 @@ from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import from_quaternion, to_quaternion, unit
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.core.workspace import install_command
 from pfslam_ros.estimation.features.views import View, view_camera
 from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT
 from pfslam_ros.estimation.mapping.places import Map, Place
@@ -22,7 +23,9 @@ from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.output_files import write_atomically
 
 MAP_FILE = "map.pfmap"
-NO_GTSAM = "GTSAM is missing, so there is no mapper: no loop closure, refinement or saved map. `pip install gtsam`."
+NO_GTSAM = (
+    f"GTSAM is missing, so there is no mapper: no loop closure, refinement or saved map. `{install_command('gtsam')}`."
+)
 
 # A change to any of these layouts needs a new version, and a reader for the old ones. Version 2 adds the objects.
 _MAGIC = b"PFSLAMAP"

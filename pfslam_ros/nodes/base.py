@@ -26,6 +26,7 @@ from pfslam_ros.estimation.monitoring.in_flight import fault_among
 from pfslam_ros.io.calibration.rigs import with_rig
 from pfslam_ros.io.config import given_values
 from pfslam_ros.nodes.messages.clouds import MOTION_TOPIC
+from pfslam_ros.nodes.pacing import Answerer
 from pfslam_ros.nodes.processes import CRASHED
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -33,6 +34,7 @@ FINDING_PREFIX = "finding_"
 FAULTS_TOPIC = "faults"
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LONGEST_LINGER = 10.0  # seconds
+_PATIENCE = 20.0  # seconds for the drivers and the other nodes to start
 # Level, message and counters.
 Status = tuple[bytes, str, Mapping[str, Any]]
 
@@ -69,6 +71,9 @@ class PfslamNode(Node):
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last_message = ""
         self.every(1.0, self.publish_status)
+        self._messages_taken, self._waits_for = 0, ""
+        self._patient_until = float("inf")
+        self._answerer = Answerer(self, self.publish_status) if self.flies else None
 
     # By default each topic gets handlers that warn of an incompatible QoS. The executor gathers all of them anew for
     # every message, which takes longer than the filter does. The other side of such a topic still warns.
@@ -76,12 +81,28 @@ class PfslamNode(Node):
         options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
         return super().create_publisher(*arguments, **options)
 
-    def create_subscription(self, *arguments: Any, **options: Any) -> Any:
+    def create_subscription(self, kind: Any, topic: str, callback: Any, *arguments: Any, **options: Any) -> Any:
+        def counted(message: Any) -> None:
+            self._messages_taken += 1
+            callback(message)
+
         options.setdefault("event_callbacks", SubscriptionEventCallbacks(use_default_callbacks=False))
-        return super().create_subscription(*arguments, **options)
+        return super().create_subscription(kind, topic, counted, *arguments, **options)
+
+    def take_turn(self, executor: Executor, seconds: float) -> None:
+        """Run one callback, or wait that long for one."""
+        answerer, taken = self._answerer, self._messages_taken
+        executor.spin_once(timeout_sec=0.0 if answerer and answerer.question is not None else seconds)
+        if answerer:
+            answerer.after_turn(worked=self._messages_taken != taken)
 
     def status(self) -> Status:
         raise NotImplementedError
+
+    def waiting(self, message: str, counters: Mapping[str, Any]) -> Status:
+        """For input that does not come. The log warns of that only where it is not normal."""
+        self._waits_for = message
+        return WARN, message, counters
 
     def lingers(self, seconds: float) -> bool:
         """Whether to go on with callbacks, that long after the signal to end."""
@@ -124,9 +145,7 @@ class PfslamNode(Node):
 
     def publish_status(self) -> None:
         level, message, counters = self.status()
-        if (gist := re.sub(r"\d", "", message)) != self._last_message:  # a figure that changes is no news
-            self._last_message = gist
-            self.log_status(level, message)
+        self._log_if_new(level, message)
         values = [KeyValue(key=key, value=str(value)) for key, value in counters.items()]
         name = f"{self.get_namespace().strip('/')}: {self.get_name()}"
         array = DiagnosticArray(
@@ -140,6 +159,16 @@ class PfslamNode(Node):
             self.get_logger().info(message)
         else:
             self.get_logger().warning(message)
+
+    def _log_if_new(self, level: bytes, message: str) -> None:
+        """Silence is normal until the first input is due, and while a player waits for another node."""
+        now, waits = time.monotonic(), message == self._waits_for
+        self._patient_until = min(self._patient_until, now + _PATIENCE * (level != OK))
+        paced = self._answerer and now < self._answerer.asked_at + _PATIENCE
+        level = OK if waits and (now < self._patient_until or paced) else level
+        if (gist := repr(level) + re.sub(r"\d", "", message)) != self._last_message:  # a new figure is no news
+            self._last_message = gist
+            self.log_status(level, message)
 
     def _declare(self, name: str, default: Any, description: str, limits: str = "") -> Any:
         descriptor = ParameterDescriptor(
@@ -173,11 +202,13 @@ def run_node(make_node: Callable[[], PfslamNode]) -> None:
     try:
         node = make_node()
         executor = _executor_for(node)
+        for timer in node.timers:  # the events executor fires an overdue one several times, and then as many too few
+            timer.reset()
         executor.add_node(node)
         gc.freeze()  # or a full collection would stall the node for longer than a frame
         try:
             while not signals and not node.finished:
-                executor.spin_once(timeout_sec=0.2)
+                node.take_turn(executor, 0.2)
         except Exception as error:
             if isinstance(error, PfslamError) and not node.flies:
                 raise

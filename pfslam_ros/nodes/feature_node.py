@@ -21,7 +21,7 @@ from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_cali
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.messages import as_read_out, camera_from_info, frame_of, stamp_of
 from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
-from pfslam_ros.nodes.base import ERROR, WARN, FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import ERROR, FaultPublisher, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.messages.conversions import image_message
 from pfslam_ros.nodes.messages.images import grey_image
@@ -65,7 +65,7 @@ class FeatureNode(PfslamNode):
 
     def status(self) -> Status:
         if problem := self._images.problem():
-            return WARN, problem, self._counts
+            return self.waiting(problem, self._counts)
         if self._error:
             return ERROR, self._error, self._counts
         if not (self._from_file or self._info):

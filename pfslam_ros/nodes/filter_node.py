@@ -125,7 +125,7 @@ class FilterNode(PfslamNode):
         if self._input_problem:
             return ERROR, self._input_problem, counters
         if time.monotonic() - self._last_result_at > _SILENT_SECONDS:
-            return WARN, "waiting for features and motion", counters | {"health": "waiting"}
+            return self.waiting("waiting for features and motion", counters | {"health": "waiting"})
         if held:
             return ERROR, f"{status.health.value}; {_HELD}", counters
         if result.odometry and not result.estimate:

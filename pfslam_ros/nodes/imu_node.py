@@ -26,7 +26,7 @@ from pfslam_ros.io.recordings.streams.imu import BURSTS, EvenStamps, ImuJoiner
 from pfslam_ros.io.recordings.topics import motion_role
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import WARN, FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import FaultPublisher, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.sensor_input import SensorInput
 
@@ -46,6 +46,7 @@ class ImuNode(PfslamNode):
         self._aid_reader = aids.AidReader(self._tree)
         self._joiner, self._stamps = ImuJoiner(), EvenStamps()
         self._malformed, self._faults = 0, FaultPublisher(self)
+        self._faults.update([])  # those of an earlier process may have been mended
         load_kernels(self.get_logger().info)
 
         self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.HISTORY_QOS)
@@ -81,7 +82,7 @@ class ImuNode(PfslamNode):
             "time_offset_s": round(self._stage.clock.offset, 4),
         }
         if problem := next(filter(None, (one.problem() for one in [self._samples, *self._named_aids])), ""):
-            return WARN, problem, counters
+            return self.waiting(problem, counters)
         T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(
             reader.imu_frame, self._tree.optical_frame(reader.camera_frame)
         )

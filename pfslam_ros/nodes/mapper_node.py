@@ -73,7 +73,7 @@ class MapperNode(PfslamNode):
             "out": self._out or "",
         }
         if time.monotonic() - self._heard_at > _SILENT_SECONDS:
-            return WARN, "waiting for keyframes", counters
+            return self.waiting("waiting for keyframes", counters)
         return (OK, "mapping", counters) if mapper.placed else (WARN, "not relocalised in the saved map", counters)
 
     def lingers(self, seconds: float) -> bool:

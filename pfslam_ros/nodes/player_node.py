@@ -19,20 +19,24 @@ from pfslam_ros.nodes.base import FINDING_PREFIX, OK, PfslamNode, Status, run_no
 from pfslam_ros.nodes.messages.conversions import image_message, motion_message, time_message, transform_message
 from pfslam_ros.nodes.messages.object_messages import SILHOUETTES_TOPIC
 from pfslam_ros.nodes.outputs.played_aids import PlayedAids
+from pfslam_ros.nodes.pacing import ROUND_NS, ROUNDS_THROUGH, Pacer
 
 _TICK_SECONDS = 0.01
 _CLOCK_PERIOD_NS = 40_000_000
-# Subscribers are seen before all their connections are made.
-_SETTLE_SECONDS = 0.7
-# Time for the other nodes to work off their queues and to publish their last diagnostics.
-_LINGER_SECONDS = 2.2
+# Subscribers are seen before all their connections are made, and the nodes look for more topics on timers.
+_SETTLE_ROUNDS, _SETTLE_ROUND_SECONDS = 14, 0.05
+_LINGER_SECONDS = 0.3  # for subscribers that do not answer
+_MOST_MADE_UP = 0.2  # seconds of waiting that are made up for by playing faster
 
 
 class PlayerNode(PfslamNode):
+    takes_many_small_messages, real_time = True, False
+
     def __init__(self) -> None:
         super().__init__("player")
         settings = self.declare_settings()
-        self._rate = self.option("rate", 1.0, "Playback speed.")
+        self._rate = self.option("rate", 1.0, "Playback speed, where the nodes keep up.")
+        self._real_time = self.option("real_time", self.real_time, "Keep to the rate even if the nodes lose frames.")
         start = self.option("start", 0.0, "Seconds to skip at the beginning.")
         self._wait = self.option(
             "wait_for_subscribers", True, "Start once images, IMU and /tf_static have subscribers."
@@ -46,9 +50,10 @@ class PlayerNode(PfslamNode):
         if self._next is None:
             raise PfslamError(f"{recording.path} has nothing after second {start:g}")
         self._first_ns = self._next[0]
-        self._clock_ns = 0
+        self._clock_ns, self._asked_ns = 0, self._first_ns
         self._start_at: float | None = None
-        self._last_sent_at = 0.0
+        self._pacer = Pacer(self, self._tick)
+        self._rounds_before, self._rounds_after, self._asked_at = 0, 0, 0.0
         self._counts = {"images_played": 0, "imu_played": 0}
 
         image_topic = _absolute(recording.images.topic)
@@ -85,19 +90,56 @@ class PlayerNode(PfslamNode):
         return bool(heard and self.count_subscribers("/tf_static") and not self.awaits_filter())
 
     def _tick(self) -> None:
-        now = time.monotonic()
-        if self._start_at is None:
-            if not self._wait or self.is_heard():
-                self._start_at = now + _SETTLE_SECONDS
+        if self._pacer.waits_for() or self.finished:
             return
-        played_ns = self._first_ns + round((now - self._start_at) * self._rate * 1e9)
-        if self._next and played_ns >= max(self._first_ns, self._clock_ns + _CLOCK_PERIOD_NS):
-            self._clock_ns = played_ns
-            self._clock_publisher.publish(Clock(clock=time_message(played_ns)))
+        if self._start_at is None:
+            self._settle()
+        elif self._next:
+            self._play(self._start_at)
+        else:
+            self._wind_down()
+
+    def _settle(self) -> None:
+        now = time.monotonic()
+        if self._rounds_before >= _SETTLE_ROUNDS:
+            self._start_at = now
+        elif now - self._asked_at >= _SETTLE_ROUND_SECONDS and (not self._wait or self.is_heard()):
+            self._rounds_before, self._asked_at = self._rounds_before + 1, now
+            self._pacer.ask()
+
+    def _play(self, start_at: float) -> None:
+        """All that is due, or up to the end of a round."""
+        now = time.monotonic()
+        if self._next and not self._real_time:
+            due_at = start_at + (self._next[0] - self._first_ns) * 1e-9 / self._rate
+            start_at = self._start_at = start_at + max(0.0, now - due_at - _MOST_MADE_UP)
+        played_ns = self._first_ns + round((now - start_at) * self._rate * 1e9)
         while self._next and self._next[0] <= played_ns and time.monotonic() - now < 10 * _TICK_SECONDS:
-            self.send(self._next[1])
-            self._next, self._last_sent_at = next(self._arrivals, None), now
-        self.finished = self._next is None and now - self._last_sent_at > _LINGER_SECONDS
+            arrival_ns, reading = self._next
+            self._send_clock(arrival_ns)
+            self.send(reading)
+            self._next = next(self._arrivals, None)
+            ends_round = isinstance(reading, EncodedImage) or arrival_ns - self._asked_ns >= ROUND_NS
+            if ends_round and not self._real_time:
+                self._asked_ns = arrival_ns
+                return self._pacer.ask()
+        if self._next:
+            self._send_clock(min(played_ns, self._next[0]))
+
+    def _wind_down(self) -> None:
+        """The last frame goes through all nodes. Then they report their counts, which the filter node must hear."""
+        self._rounds_after += 1
+        if self._rounds_after > ROUNDS_THROUGH + 2:
+            self.finished = time.monotonic() - self._asked_at > _LINGER_SECONDS
+        else:
+            self._asked_at = time.monotonic()
+            self.publish_status()
+            self._pacer.ask(for_report=self._rounds_after == ROUNDS_THROUGH)
+
+    def _send_clock(self, stamp_ns: int) -> None:
+        if stamp_ns >= self._clock_ns + _CLOCK_PERIOD_NS:
+            self._clock_ns = stamp_ns
+            self._clock_publisher.publish(Clock(clock=time_message(stamp_ns)))
 
     def send(self, reading: Sample | EncodedImage) -> None:
         if isinstance(reading, GimbalSample | HeightSample | RangeSample):

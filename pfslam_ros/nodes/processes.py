@@ -1,16 +1,23 @@
 """Starting nodes as processes without `ros2 launch`, which the ROS 2 wheels lack."""
 
+import fcntl
 import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pfslam_ros.core.private_folder import private_folder
+
 CRASHED = 70  # the exit status of a node that has failed in flight
-_SECONDS_TO_STOP = 60
+_SECONDS_TO_STOP = 300  # a slow computer needs minutes for the final refinement
+_DOMAINS = range(30, 100)
 _SHARED_MEMORY = Path(__file__).with_name("shared_memory.xml")
 
 
@@ -22,8 +29,23 @@ def local_dds_environment(profile: Path = _SHARED_MEMORY) -> dict[str, str]:
         "FASTRTPS_DEFAULT_PROFILES_FILE": str(profile),  # the name up to Jazzy
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",  # LOCALHOST would open UDP again
         "ROS_LOCALHOST_ONLY": "",  # and so would this; Jazzy warns about any value
-        "ROS_DOMAIN_ID": str(30 + os.getpid() % 70),
+        "ROS_DOMAIN_ID": str(_own_domain()),
     }
+
+
+@cache
+def _own_domain() -> int:
+    """One that no other process of this user has claimed. The claim ends with this process."""
+    folder, first = private_folder(Path(tempfile.gettempdir())), os.getpid() % len(_DOMAINS)
+    for domain in (*_DOMAINS[first:], *_DOMAINS[:first]) if folder else ():
+        with suppress(OSError):
+            claim = os.open(f"{folder}/domain-{domain}", os.O_CREAT | os.O_WRONLY, 0o600)
+            try:
+                fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return domain
+            except OSError:
+                os.close(claim)
+    return _DOMAINS[first]
 
 
 def start_node(

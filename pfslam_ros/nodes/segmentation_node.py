@@ -56,7 +56,7 @@ class SegmentationNode(PfslamNode):
 
     def status(self) -> Status:
         if problem := self._input.problem():
-            return WARN, problem, self._counts
+            return self.waiting(problem, self._counts)
         if self._error:
             return ERROR, self._error, self._counts
         if self._camera is None:

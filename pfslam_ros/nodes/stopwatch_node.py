@@ -21,6 +21,8 @@ from pfslam_ros.nodes.player_node import PlayerNode
 class StopwatchNode(PlayerNode):
     """Its file appears once it listens. At the end it holds stamps, each with the time by the wall clock."""
 
+    real_time = True
+
     def __init__(self) -> None:
         super().__init__()
         self._out = Path(self.option("out", "", "JSON file for the times."))

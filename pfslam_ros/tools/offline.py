@@ -109,7 +109,9 @@ def _feed(pipeline: Pipeline, recording: Recording, start: float, progress: bool
     """False if it has stopped early for the time offset."""
     first_ns = 0
     # The delay keeps the bar out of the way of an error in the first frames.
-    with tqdm(total=recording.images.count, unit="frame", disable=not progress, delay=0.5, mininterval=0.5) as bar:
+    with tqdm(
+        total=recording.images.count, unit="frame", disable=None if progress else True, delay=0.5, mininterval=0.5
+    ) as bar:
         for arrival_ns, reading in pipeline.tracking_ahead(recording.arrivals(start)):
             first_ns = first_ns or arrival_ns
             pipeline.add(reading, arrival_ns)

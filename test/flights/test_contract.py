@@ -75,6 +75,7 @@ def events_of(recording, at=lambda seconds, navigator: None, **settings):
     ],
     ids=lambda faults: ", ".join(f"{one.kind} {one.seconds:g}" for one in faults),
 )
+@pytest.mark.slow
 def test_the_stream_comes_back_soon_in_the_same_frame_and_nearly_as_good(flight, faults):
     nodes = FaultyNodes(flight[0], faults)
     stream = nodes.stream()
@@ -89,7 +90,9 @@ def test_the_stream_comes_back_soon_in_the_same_frame_and_nearly_as_good(flight,
 def test_an_overloaded_filter_is_silent_says_why_and_skips_frames_to_catch_up(flight):
     nodes = FaultyNodes(until(flight[0], 14), [Fault("overload", 7, 4)])
     seconds = seconds_of(nodes, [ns for ns, _ in nodes.sent])
-    assert not ((seconds > 7.3) & (seconds < 10.9)).any() and nodes.stream().back_after(nodes.first_ns + 11 * 10**9) < 0.5
+    assert (
+        not ((seconds > 7.3) & (seconds < 10.9)).any() and nodes.stream().back_after(nodes.first_ns + 11 * 10**9) < 0.5
+    )
     (lost,) = (one for one in nodes.changes if one.health is Health.LOST)
     assert "fallen behind" in lost.reason and 8 < seconds_of(nodes, lost.stamp_ns) < 8.4
     assert nodes.navigator.pairing.frames_skipped > 10 and nodes.navigator.status.health is Health.TRACKING
@@ -132,6 +135,7 @@ def test_it_coasts_for_as_long_as_the_setting_says(flight, kind, limit):
 
 
 @pytest.mark.parametrize(("height", "speed"), [(6.0, 0.4), (6.0, 0.03), (0.8, 0.15)])
+@pytest.mark.slow
 def test_a_blind_creep_with_a_quiet_imu_is_not_taken_for_rest(height, speed):
     legs = Leg(1), Leg(2, height / 4, 40), Leg(2, height / 8, -40), Leg(17, speed)
     quiet = {"sway": 0.0, "vibration": (0.002, 0.05), "imu_noise": ImuNoise(1e-4, 2e-5, 1e-3, 1e-3), "relief": 0.0}
@@ -142,6 +146,7 @@ def test_a_blind_creep_with_a_quiet_imu_is_not_taken_for_rest(height, speed):
 
 
 @pytest.mark.parametrize(("seed", "height"), [(0, 3.0), (7, 8.0), (8, 15.0), (3, 60.0)])
+@pytest.mark.slow
 def test_leaving_a_hover_before_the_scale_is_known(seed, height):
     legs = Leg(1.5), Leg(3.5, 5)
     recording, truth = simulate(replace(SHORT_FLIGHT, legs=legs, start_height=height, relief=0.5, sway=0.01), seed)
@@ -149,6 +154,7 @@ def test_leaving_a_hover_before_the_scale_is_known(seed, height):
     assert len(stream.stamps_ns) > 100 and stream.excesses(truth).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_gimballed_flight_outlives_its_imu_node():
     recording, truth = simulate(replace(GIMBAL_FLIGHT, legs=FLIGHT.legs[:3]), seed=1)
     nodes = FaultyNodes(tracked(recording), [Fault("kill imu", 7, 3)])
@@ -157,6 +163,7 @@ def test_a_gimballed_flight_outlives_its_imu_node():
 
 
 @pytest.mark.parametrize("second", [7, 9, 11])
+@pytest.mark.slow
 def test_a_programming_error_is_logged_and_the_restart_keeps_the_heading(flight, second, monkeypatch, caplog):
     step, due_ns = ParticleLoop.step, [flight[1].stamps_ns[0] + second * 10**9]
 
@@ -203,6 +210,7 @@ def test_a_base_that_changes_in_flight_is_a_counted_reset_and_one_that_comes_in_
 
 
 @pytest.mark.parametrize("step", [-3, 3])
+@pytest.mark.slow
 def test_a_run_keeps_the_whole_flight_across_a_clock_step_and_writes_the_stream(rendered, step, tmp_path):
     recording, truth = until(rendered[0], 14), rendered[1]
     at_ns = truth.stamps_ns[0] + 8 * 10**9

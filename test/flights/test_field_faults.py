@@ -19,6 +19,7 @@ from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg, Mover
 from support import SHORT_FLIGHT, assert_honest, blanked, fly, health_sequence, kept, score, tracked
 
+pytestmark = pytest.mark.slow
 WINDING = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 5), Leg(4, 5, 90), Leg(4, 4, -90), Leg(9, 5, 200)))
 
 

@@ -18,6 +18,7 @@ from pfslam_ros.tools.sim.flight import simulate, stored_start
 from pfslam_ros.tools.sim.scenarios import SCENARIOS
 from support import SHORT_FLIGHT, SMALL_CAMERA, fly, score
 
+pytestmark = pytest.mark.slow
 LOOPS = replace(SCENARIOS["paper-loops"], camera=SMALL_CAMERA)
 
 

@@ -10,6 +10,8 @@ import pfslam_ros
 from pfslam_ros.io.map_file import load_map
 from pfslam_ros.io.results.trajectory import Trajectory
 
+pytestmark = pytest.mark.slow
+
 
 def scored(shared, flight, file):
     command = [sys.executable, shared / "flights/score.py", flight / "groundtruth.tum", file]

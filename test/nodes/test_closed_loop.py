@@ -1,8 +1,7 @@
 """A short flight on the odometry of the real nodes. Simulated time waits for them, so a slow machine flies alike."""
 
-import time
-
 import numpy as np
+import pytest
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import from_quaternion
@@ -13,8 +12,8 @@ from pfslam_ros.tools.sim.closed_loop.mission import Plan
 from pfslam_ros.tools.sim.closed_loop.scoring import score
 from pfslam_ros.tools.sim.closed_loop.stream import StreamSample
 
+pytestmark = pytest.mark.slow
 PLAN = Plan(waypoints=((12.0, 5.0),), height=5.0, speed=4.0, hover_seconds=4.0, blind_after=1.0, blind_seconds=2.0)
-PERIOD_NS = 20_000_000  # of the odometry
 
 
 def stream_sample(message):
@@ -29,8 +28,7 @@ def stream_sample(message):
 
 def test_it_takes_off_hovers_flies_blind_and_lands_on_the_nodes_odometry(bench):
     from nav_msgs.msg import Odometry
-    from sensor_msgs.msg import CameraInfo, Image, Imu, PointCloud2
-    from std_msgs.msg import Float64
+    from sensor_msgs.msg import CameraInfo, Image, Imu
 
     from pfslam_ros.nodes import tf
     from pfslam_ros.nodes.messages.conversions import image_message, motion_message, transform_message
@@ -44,22 +42,8 @@ def test_it_takes_off_hovers_flies_blind_and_lands_on_the_nodes_odometry(bench):
     infos = node.create_publisher(CameraInfo, "/camera/camera_info", 10)
     extrinsics = transform_message(0, recording.imu.frame, recording.images.frame, recording.T_imu_cam)
     tf.broadcaster(node, static=True)([extrinsics])
-    node.create_subscription(Odometry, "/pfslam/odometry", lambda message: flight.publish(stream_sample(message)), 50)
-    tracked, filtered = [], []
-    node.create_subscription(Float64, "/pfslam/time_offset", filtered.append, 50)  # one for each frame
-    node.create_subscription(PointCloud2, "/pfslam/features", lambda cloud: tracked.append(stamp_of(cloud)), 50)
-    bench.wait_for(
-        lambda: (
-            all(publisher.get_subscription_count() for publisher in (imu, images, infos)) and bench.statuses("filter")
-        )
-    )
-    bench.spin(1.0)  # subscribers are seen before all their connections are made
-
-    def wait_until(condition):
-        deadline = time.monotonic() + 120
-        while not condition():
-            assert time.monotonic() < deadline, "\n".join(map(bench.log, bench.processes))
-            bench.spin(0.0005)
+    bench.listen(Odometry, "/pfslam/odometry")
+    bench.connect(imu, images, infos)
 
     for now_ns, reading in recording.arrivals():
         if isinstance(reading, ImuSample):
@@ -67,14 +51,10 @@ def test_it_takes_off_hovers_flies_blind_and_lands_on_the_nodes_odometry(bench):
         else:
             message = image_message(reading, recording.images.frame)
             infos.publish(CameraInfo(header=message.header, **camera_info_fields(recording.camera)))
-            filtered.clear()
             images.publish(message)
-            wait_until(lambda stamp_ns=reading.stamp_ns: stamp_ns in tracked[-1:])
-            if not flight.stream:  # a filter that is setting itself up may not answer, and the vehicle only stands
-                patience = time.monotonic() + 0.5
-                wait_until(lambda patience=patience: filtered or time.monotonic() > patience)
-        if flight.stream:  # the flight keeps each message back for its delay, in simulated time
-            wait_until(lambda due_ns=now_ns - PERIOD_NS: flight.stream[-1].stamp_ns >= due_ns)
+        bench.pace(now_ns)
+        while bench.received["/pfslam/odometry"]:  # the flight keeps each back for its delay, in simulated time
+            flight.publish(stream_sample(bench.received["/pfslam/odometry"].pop(0)))
 
     figures = score(flight)
     assert figures.outcome == "landed" and figures.path_m > 30 and any(state.blind for state in flight.truth)

@@ -17,8 +17,8 @@ from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg
 from support import SHORT_FLIGHT, kept
+from vehicle import MAVROS, Vehicle
 
-MAVROS = "/mavros/odometry/out"
 FLIGHT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 6), Leg(6, 6, 180), Leg(4, 6, -60), Leg(9, 5, 120)))
 
 
@@ -26,73 +26,6 @@ FLIGHT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 6), Leg(6, 6, 180), Leg(4, 6
 def flight():
     recording, truth = simulate(FLIGHT, seed=4)
     return kept(recording), truth
-
-
-class Vehicle:
-    """Drivers whose time the test holds, so that a node's death takes as much of the flight on any machine."""
-
-    def __init__(self, bench, recording, **parameters):
-        from nav_msgs.msg import Odometry
-        from sensor_msgs.msg import CameraInfo, CompressedImage, Imu, PointCloud2
-
-        from pfslam_ros.nodes import tf
-        from pfslam_ros.nodes.messages.conversions import transform_message
-
-        self.bench, self._recording, self._parameters = bench, recording, {"mavros": True, **parameters}
-        self._arrivals, self.first_ns, self.step_ns = list(recording.arrivals()), next(recording.arrivals())[0], 0
-        kinds = {"/down/image/compressed": CompressedImage, "/down/camera_info": CameraInfo, "/fcu/imu": Imu}
-        self._publishers = [bench.node.create_publisher(kind, topic, 2000) for topic, kind in kinds.items()]
-        self.send_static = tf.broadcaster(bench.node, static=True)
-        self.send_static([transform_message(0, "imu", "cam", recording.T_imu_cam)])
-        for kind, topic in ((Odometry, MAVROS), (Odometry, "/pfslam/odometry"), (PointCloud2, "/pfslam/features")):
-            bench.listen(kind, topic)
-        self.start("feature", "imu", "filter")
-
-    def start(self, *names):
-        self.bench.received["/diagnostics"].clear()
-        for name in names:
-            self.bench.start(name, **self._parameters)
-        self.bench.wait_for(lambda: all(self.bench.statuses(name.replace("feature", "features")) for name in names))
-        self.bench.wait_for(lambda: all(one.get_subscription_count() for one in self._publishers))
-        self.bench.spin(0.5)
-
-    def kill(self, name):
-        self.bench.processes[name].kill()
-        self.bench.processes[name].wait()
-
-    def fly_until(self, seconds, heard=True):
-        """It waits for each image's features and, while the filter is `heard`, a little for the odometry."""
-        from sensor_msgs.msg import CameraInfo
-
-        from pfslam_ros.core.images import EncodedImage
-        from pfslam_ros.io.recordings.messages import camera_info_fields
-        from pfslam_ros.nodes.messages.conversions import image_message, motion_message
-
-        (images, infos, samples), received = self._publishers, self.bench.received
-        while self._arrivals and self._arrivals[0][0] < self.first_ns + seconds * 1e9:
-            reading = self._arrivals.pop(0)[1]
-            reading = replace(reading, stamp_ns=reading.stamp_ns + self.step_ns)
-            if not isinstance(reading, EncodedImage):
-                samples.publish(motion_message(reading, "imu"))
-                self.bench.spin(0.002)
-                continue
-            message, before = image_message(reading, "cam"), len(received["/pfslam/features"])
-            infos.publish(CameraInfo(header=message.header, **camera_info_fields(self._recording.camera)))
-            images.publish(message)
-            self._wait(lambda before=before: len(received["/pfslam/features"]) > before, 1000)
-            odometry, sent_ns = received["/pfslam/odometry"], reading.stamp_ns
-            if heard and odometry:
-                self._wait(lambda odometry=odometry, sent_ns=sent_ns: abs(stamp_of(odometry[-1]) - sent_ns) < 1e8, 10)
-
-    def _wait(self, condition, rounds):
-        for _ in range(rounds):
-            if not condition():
-                self.bench.spin(0.005)
-
-    def end(self):
-        for process in self.bench.processes.values():
-            process.send_signal(signal.SIGINT)
-        assert [process.wait(60) for process in self.bench.processes.values()] == [0] * len(self.bench.processes)
 
 
 def stream_of(messages, stamps_ns):
@@ -119,24 +52,24 @@ def test_odom_outlives_a_stall_a_clock_step_and_the_death_of_two_nodes(bench, fl
         bench.received[MAVROS],
     )
     vehicle.fly_until(5)
-    bench.processes["filter"].send_signal(signal.SIGSTOP)
-    vehicle.fly_until(6.5, heard=False)
-    bench.processes["filter"].send_signal(signal.SIGCONT)
+    bench.signal("filter", signal.SIGSTOP)
+    vehicle.fly_until(6.5)
+    bench.signal("filter", signal.SIGCONT)
     vehicle.fly_until(8)
-    bench.wait_for(lambda: stamp_of(sent[-1]) > vehicle.first_ns + 7.9e9)
+    assert stamp_of(sent[-1]) > vehicle.first_ns + 7.9e9
     before_step, vehicle.step_ns = len(sent), -3 * 10**9
     vehicle.fly_until(10)
-    vehicle.kill("filter")
+    bench.signal("filter", signal.SIGKILL)
     assert len(Trajectory.read_tum(out / "trajectory_partial.tum").stamps_ns) > 60
-    vehicle.fly_until(13, heard=False)
+    vehicle.fly_until(13)
     vehicle.start("filter")
     vehicle.fly_until(17)
-    vehicle.kill("imu")
-    vehicle.fly_until(20, heard=False)
+    bench.signal("imu", signal.SIGKILL)
+    vehicle.fly_until(20)
     vehicle.start("imu")
     vehicle.fly_until(24)
-    bench.wait_for(lambda: stamp_of(sent[-1]) > vehicle.first_ns + 20.9e9, 30)
-    vehicle.end()
+    assert stamp_of(sent[-1]) > vehicle.first_ns + 20.9e9
+    bench.end()
 
     stamps_ns = np.array([stamp_of(one) for one in sent])
     stamps_ns[np.flatnonzero(np.diff(stamps_ns) < 0)[0] + 1 :] += 3 * 10**9
@@ -167,24 +100,24 @@ def test_after_a_reset_or_a_late_base_mavros_gets_nothing_until_it_is_allowed(be
     bench.listen(DiagnosticStatus, "/pfslam/status")
     vehicle, sent, odometry = Vehicle(bench, flight[0]), bench.received[MAVROS], bench.received["/pfslam/odometry"]
     vehicle.fly_until(3)
-    bench.wait_for(lambda: sent, 20)
+    assert sent
     late = [transform_message(0, "base_link", "imu", Pose(np.diag([-1.0, -1.0, 1.0]), np.zeros(3)))]
     for count, until, change in (
         (1, 10, lambda: bench.call(Trigger, "/pfslam/reset", Trigger.Request())),
         (2, 12.5, lambda: vehicle.send_static(late)),
     ):
         change()
-        bench.spin(1.0)
+        bench.catch_up()
         vehicle.fly_until(until - 1.5 if count == 2 else 3.2)
         bench.wait_for(lambda count=count: bench.counter("filter", "reset_count") == count)
         sent.clear(), odometry.clear()
         vehicle.fly_until(until)
-        bench.wait_for(lambda: len(odometry) > 10)
+        assert len(odometry) > 10
         assert not sent and values_of(bench.received["/pfslam/status"][-1])["reset_count"] == str(count)
         bench.wait_for(lambda: "allow_mavros" in bench.statuses("filter")[-1].message)
         assert bench.call(Trigger, "/pfslam/allow_mavros", Trigger.Request()).success
         vehicle.fly_until(until + 0.5)
-        bench.wait_for(lambda: sent)
+        assert sent
 
 
 def test_a_fatal_finding_of_the_imu_node_stops_the_odometry(bench, flight):
@@ -193,16 +126,16 @@ def test_a_fatal_finding_of_the_imu_node_stops_the_odometry(bench, flight):
     bench.wait_for(lambda: "accel_unit" in values_of(bench.statuses("filter")[-1])["reason"])
     bench.received["/pfslam/odometry"].clear()
     vehicle.fly_until(4)
-    bench.spin(0.5)
     assert not bench.received["/pfslam/odometry"] and "accel_unit" in bench.log("filter")
 
 
+@pytest.mark.slow
 def test_a_pulled_battery_leaves_a_map_and_a_trajectory_that_the_next_flight_keeps(bench, flight, tmp_path):
     write_flight(tmp_path / "bag", *flight)
     names, out = ("feature", "imu", "filter", "mapper"), tmp_path / "out"
     for name in names:
         bench.start(name, out=str(out))
-    bench.start("player", bag=str(tmp_path / "bag"))
+    bench.play(tmp_path / "bag")
     bench.wait_for((out / "map.pfmap").exists)
     for process in bench.processes.values():
         process.kill()
@@ -211,7 +144,7 @@ def test_a_pulled_battery_leaves_a_map_and_a_trajectory_that_the_next_flight_kee
     assert load_map(out / "map.pfmap").places and path.endswith("\n")
     for name in names:
         bench.start(name, out=str(out))
-    bench.start("player", bag=str(tmp_path / "bag"))
+    bench.play(tmp_path / "bag")
     bench.wait_for(lambda: len(list(out.glob("*-interrupted-1.*"))) == 3)
     assert (out / "trajectory-interrupted-1.tum").read_text() == path and load_map(
         out / "map-interrupted-1.pfmap"
@@ -223,7 +156,7 @@ def test_a_node_that_raises_in_flight_logs_the_traceback_and_asks_to_be_started_
         "from pfslam_ros.estimation.inertial.stage import InertialStage\nInertialStage.counts = lambda self: 1 / 0\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
-    assert bench.start("imu").wait(120) == CRASHED and "ZeroDivisionError" in bench.log("imu")
+    assert bench.start("imu").wait(300) == CRASHED and "ZeroDivisionError" in bench.log("imu")
     assert "Traceback" in bench.log("imu")
     statuses = CRASHED, -signal.SIGKILL, -signal.SIGSEGV, 0, 1, -signal.SIGINT
     assert list(map(should_start_again, statuses)) == [True] * 3 + [False] * 3

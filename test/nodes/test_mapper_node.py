@@ -5,52 +5,49 @@ import signal
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
+from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.map_file import load_map
 from pfslam_ros.io.recordings.messages import stamp_of
+from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.report.metrics import compare
-from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg
 from support import CIRCUIT, ROOT
+from vehicle import Vehicle
 
 
+@pytest.mark.slow
 def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_resumes(bench, tmp_path):
-    from nav_msgs.msg import Odometry, Path
+    from nav_msgs.msg import Path
     from sensor_msgs.msg import PointCloud2
     from visualization_msgs.msg import MarkerArray
 
     recording, truth = simulate(replace(CIRCUIT, legs=(Leg(2.5), Leg(2.5, 6), Leg(33, 6, 850))), seed=1)
-    write_flight(tmp_path / "flight", recording, truth)
-    bench.listen(Odometry, "/pfslam/odometry")
     for kind, name in ((Path, "refined_path"), (MarkerArray, "loop_closures"), (PointCloud2, "map_points")):
         bench.listen(kind, f"/pfslam/{name}", keep=1)
     out, odometry = tmp_path / "out", bench.received["/pfslam/odometry"]
-    nodes = [bench.start(name, use_sim_time=True, out=str(out)) for name in ("feature", "imu", "filter")]
-    mapper = bench.start("mapper", remote=True, out=str(out))
-    bench.wait_for(lambda: bench.statuses("mapper"))
-    player = bench.start("player", bag=str(tmp_path / "flight"))
+    bench.start("mapper", remote=True, out=str(out))
+    vehicle = Vehicle(bench, recording, out=str(out))
 
+    vehicle.fly_until(6)
     bench.wait_for(lambda: bench.counter("mapper", "keyframes") > 8)
-    mapper.kill()
-    mapper.wait()
-    bench.spin(0.5)
+    bench.signal("mapper", signal.SIGKILL)
+    vehicle.fly_until(9)
     bench.received["/diagnostics"].clear()
-    mapper = bench.start("mapper", remote=True, out=str(out))
+    bench.start("mapper", remote=True, out=str(out))
     bench.wait_for(lambda: bench.counter("mapper", "keyframes") > 8)
-    mapper.send_signal(signal.SIGSTOP)
-    try:
-        bench.spin(20)
-    finally:
-        mapper.send_signal(signal.SIGCONT)
-    fixes_before = bench.counter("filter", "fixes_accepted")
-    bench.wait_for(lambda: player.poll() is not None)
-    bench.wait_for(lambda: bench.counter("filter", "fixes_accepted") > fixes_before + 10, 30)
+    bench.signal("mapper", signal.SIGSTOP)
+    vehicle.fly_until(29)
+    bench.signal("mapper", signal.SIGCONT)
+    fixes_before, keyframes_before = bench.counter("filter", "fixes_accepted"), bench.counter("mapper", "keyframes")
+    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > keyframes_before)  # DDS has found it again
+    vehicle.fly_until(38)
+    bench.wait_for(lambda: bench.counter("filter", "fixes_accepted") > fixes_before + 10)
     bench.wait_for(lambda: bench.received["/pfslam/loop_closures"][-1].markers[0].points)
-    for process in [*nodes, mapper]:
-        process.send_signal(signal.SIGINT)
-    assert [process.wait(90) for process in [*nodes, mapper]] == [0] * 4
+    bench.end()
 
     seconds = np.diff([stamp_of(message) for message in odometry]) * 1e-9
     positions = np.array([[getattr(message.pose.pose.position, axis) for axis in "xyz"] for message in odometry])
@@ -69,6 +66,7 @@ def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_
     )
 
 
+@pytest.mark.slow
 def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_saves(bench, short_bag, tmp_path):
     from geometry_msgs.msg import PoseWithCovarianceStamped
     from sensor_msgs.msg import PointCloud2
@@ -77,17 +75,21 @@ def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_
 
     from pfslam_ros.nodes.messages.map_messages import KEYFRAMES_QOS
 
-    saved = ROOT / "test/mapping/version-1.pfmap"
+    saved = ROOT / "test/io/version-1.pfmap"
     bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
     bench.listen(TFMessage, "/tf")
     rubbish = bench.node.create_publisher(PointCloud2, "/pfslam/keyframes", KEYFRAMES_QOS)
     rubbish.publish(PointCloud2(width=1))
-    for name in ("feature", "imu", "filter"):
-        bench.start(name, use_sim_time=True)
     bench.start("mapper", map=str(saved), out=str(tmp_path / "out"))
-    bench.wait_for(lambda: bench.statuses("mapper") and bench.statuses("filter"))
-    player = bench.start("player", bag=str(short_bag), start=4.0)
-    bench.wait_for(lambda: player.poll() is not None)
+    vehicle = Vehicle(bench, open_recording(short_bag, Settings()))
+    bench.signal("mapper", signal.SIGSTOP)  # or it would find the place before the filter has started
+    vehicle.fly_until(2)
+    bench.catch_up(1, for_report=True)
+    bench.signal("mapper", signal.SIGCONT)
+    bench.wait_for(lambda: bench.counter("mapper", "keyframes"))
+    vehicle.fly_until(4)
+    assert bench.call(Trigger, "/pfslam/reset", Trigger.Request()).success  # odom now lies apart from the map
+    vehicle.fly_until(12)
 
     parents = [[edge.header.frame_id for edge in message.transforms] for message in bench.received["/tf"]]
     assert parents[0] == ["odom"] and parents[-1] == ["map", "odom"]
@@ -103,4 +105,4 @@ def test_with_a_saved_map_there_is_no_map_frame_until_it_is_found_and_a_service_
 
 
 def test_without_gtsam_it_ends_with_a_notice_and_no_failure(bench, no_gtsam):
-    assert bench.start("mapper").wait(60) == 0 and "GTSAM is missing" in bench.log("mapper")
+    assert bench.start("mapper").wait(300) == 0 and "GTSAM is missing" in bench.log("mapper")

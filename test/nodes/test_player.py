@@ -1,8 +1,10 @@
-"""What the player publishes beside the readings."""
+"""What the player publishes beside the readings, and how it waits."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from pfslam_ros.core.geometry.pose import Pose
@@ -26,3 +28,28 @@ def test_the_player_hangs_the_imu_under_the_base(bench, tmp_path):
     bench.wait_for(lambda: heard)
     assert sorted(tree.add(heard[0])) == ["camera_optical_frame", "imu"]  # base_link is left for odom
     assert np.allclose(tree.lookup("imu", "base_link").matrix(), T_imu_base.matrix())
+
+
+@pytest.mark.parametrize("real_time", [False, True])
+def test_a_node_that_stalls_loses_no_image_unless_real_time_is_asked_for(bench, short_bag, real_time):
+    from rosgraph_msgs.msg import Clock
+    from sensor_msgs.msg import PointCloud2
+
+    bench.listen(Clock, "/clock")
+    for name in ("feature", "imu"):
+        bench.start(name)
+    bench.listen(PointCloud2, "/pfslam/preintegrated")  # in the filter's place
+    player = bench.play(short_bag, start=6.0, rate=2.0, real_time=real_time)
+    bench.wait_for(lambda: bench.received["/clock"], at_once=True)
+    bench.signal("feature", signal.SIGSTOP)
+    reports = len(bench.statuses("player"))
+    bench.wait_for(
+        lambda: (
+            bench.counter("player", "images_played") > 40 if real_time else len(bench.statuses("player")) > reports + 2
+        )
+    )
+    bench.signal("feature", signal.SIGCONT)
+    bench.wait_for(lambda: player.poll() == 0)
+    bench.catch_up()
+    assert bench.counter("player", "images_played") == 60
+    assert (bench.counter("features", "images") < 60) == real_time

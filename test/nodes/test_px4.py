@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from importlib.metadata import distributions
 from importlib.util import find_spec
@@ -57,11 +56,10 @@ def imu_publisher(bench, px4):
 
 
 class Drone:
-    """Publishes a flight, and waits at each image for the nodes to catch up, so that a slow machine loses nothing."""
+    """Publishes a flight, and waits for the nodes as it goes."""
 
     def __init__(self, bench, px4, recording):
-        from sensor_msgs.msg import CameraInfo, CompressedImage, Imu, PointCloud2
-        from std_msgs.msg import Float64
+        from sensor_msgs.msg import CameraInfo, CompressedImage, Imu
 
         from pfslam_ros.nodes import tf
         from pfslam_ros.nodes.messages.conversions import transform_message
@@ -72,38 +70,25 @@ class Drone:
         self._info = bench.node.create_publisher(CameraInfo, "/camera/camera_info", 10)
         bench.node.create_publisher(Imu, "/camera/imu", 10)
         tf.broadcaster(bench.node, static=True)([transform_message(0, "base_link", "camera", recording.T_imu_cam)])
-        bench.listen(PointCloud2, "/pfslam/features")
-        bench.listen(Float64, "/pfslam/time_offset")
-        bench.wait_for(lambda: all(one.get_subscription_count() for one in (self._imu, self._images, self._info)))
-        bench.wait_for(lambda: bench.statuses("filter"))
+        bench.connect(self._imu, self._images, self._info)
 
     def fly(self, until):
         """`until` is given each arrival time."""
-        for arrival_ns, reading in self._arrivals:
-            if isinstance(reading, EncodedImage):
-                self._show(reading)
-            else:
-                fields = px4_fields(reading.stamp_ns, reading.gyro, reading.accel)
-                self._imu.publish(self._px4.SensorCombined(**fields))
-                self._bench.spin(0.004)
-            if until(arrival_ns):
-                return
-
-    def _show(self, image):
         from sensor_msgs.msg import CameraInfo
 
         from pfslam_ros.nodes.messages.conversions import image_message
 
-        message, tracked = image_message(image, "camera"), self._bench.received["/pfslam/features"]
-        # The filter sends its time offset after each frame, but for those that it drops.
-        offsets, deadline = self._bench.received["/pfslam/time_offset"], time.monotonic() + 2
-        while tracked and not offsets and time.monotonic() < deadline:
-            self._bench.spin(0.005)
-        offsets.clear()
-        self._info.publish(CameraInfo(header=message.header, **camera_info_fields(self._recording.camera)))
-        self._images.publish(message)
-        if tracked:  # the first image may overtake its CameraInfo
-            self._bench.wait_for(lambda: tracked[-1].header.stamp == message.header.stamp)
+        for arrival_ns, reading in self._arrivals:
+            if isinstance(reading, EncodedImage):
+                message = image_message(reading, "camera")
+                self._info.publish(CameraInfo(header=message.header, **camera_info_fields(self._recording.camera)))
+                self._images.publish(message)
+            else:
+                fields = px4_fields(reading.stamp_ns, reading.gyro, reading.accel)
+                self._imu.publish(self._px4.SensorCombined(**fields))
+            self._bench.pace(arrival_ns)
+            if until(arrival_ns):
+                return
 
 
 def column(messages, name):
@@ -174,8 +159,11 @@ def test_without_px4_msgs_the_nodes_say_what_to_build(bench, px4, without_px4_ms
     assert bench.log("filter").splitlines()[-1].startswith("pfslam: PX4's VehicleOdometry needs px4_msgs: build")
 
 
+@pytest.mark.slow
 def test_replay_takes_a_px4_bag_without_px4_msgs(tmp_path, without_px4_msgs):
     write_flight(tmp_path / "imu", *simulate(replace(SHORT_FLIGHT, legs=(Leg(3),)), seed=1))
     bag = write_px4_bag(tmp_path / "imu", tmp_path / "px4")
-    subprocess.run([sys.executable, "-m", "pfslam_ros", "replay", bag, "--out", tmp_path / "out"], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pfslam_ros", "replay", bag, "--out", tmp_path / "out", "--rate", "100"], check=True
+    )
     assert len((tmp_path / "out/trajectory.tum").read_text().splitlines()) > 3

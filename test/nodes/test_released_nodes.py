@@ -6,6 +6,7 @@ NODES = {"feature": "features", "imu": "imu", "filter": "filter", "mapper": "map
 
 
 def interface_of_the_nodes(bench, bag):
+    from diagnostic_msgs.msg import KeyValue
     from rcl_interfaces.srv import ListParameters
     from sensor_msgs.msg import PointCloud2
 
@@ -13,13 +14,16 @@ def interface_of_the_nodes(bench, bag):
     for topic in clouds:
         bench.listen(PointCloud2, topic, keep=20)
     for name in NODES:
-        bench.start(name, **({"bag": str(bag), "rate": 0.7} if name == "player" else {"mavros": True}))
+        bench.play(bag) if name == "player" else bench.start(name, mavros=True)
+    bench.wait_for(
+        lambda: len(bench.received["/pfslam/keyframes"]) > 3 and bench.received["/pfslam/landmarks"], at_once=True
+    )
+    bench.node.create_publisher(KeyValue, "/pfslam/caught_up", 1)  # the player now waits for an answer that never comes
     found = {}
     for node in NODES.values():
         bench.wait_for(lambda node=node: bench.statuses(node))
         listed = bench.call(ListParameters, f"/pfslam/{node}/list_parameters", ListParameters.Request())
         found[node] = {"parameters": sorted(set(listed.result.names) - {"start_type_description_service"})}
-    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > 3 and bench.received["/pfslam/landmarks"])
     for node, entry in found.items():
         for kind, ask in (
             ("publishes", bench.node.get_publisher_names_and_types_by_node),

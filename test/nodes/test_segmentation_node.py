@@ -1,7 +1,6 @@
 """The nodes with a known object, and a segmenter of the user's own."""
 
 import json
-import signal
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,8 @@ from pfslam_ros.io.recordings.messages import encoded_image, stamp_of
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.object_scenarios import OBJECT_SCENARIOS, simulate_objects
+
+pytestmark = pytest.mark.slow
 
 
 def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypatch):
@@ -40,13 +41,12 @@ def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypat
         "image_topic": image_topic,
         "out": str(out),
     }
-    nodes = [bench.start(name, reference=str(tmp_path / "flight/groundtruth.tum"), **settings) for name in names]
-    bench.wait_for(lambda: all(bench.statuses(name) for name in ("features", *names[1:])))
-    player = bench.start("player", bag=str(tmp_path / "flight"))
-    bench.wait_for(lambda: player.poll() is not None)
-    for process in nodes:
-        process.send_signal(signal.SIGINT)
-    assert [process.wait(90) for process in nodes] == [0] * 5
+    for name in names:
+        bench.start(name, reference=str(tmp_path / "flight/groundtruth.tum"), **settings)
+    bench.connect(masks)
+    bench.hold_up_the_player()
+    bench.play_through(tmp_path / "flight")
+    bench.end()
 
     summary = json.loads((out / "summary.json").read_text())
     assert summary["counts"]["poses"] > 15 and summary["errors"]["max_m"] < 0.5

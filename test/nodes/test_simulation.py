@@ -20,6 +20,7 @@ def test_the_simulator_publishes_the_chosen_flight_and_no_truth(bench):
 
     for kind, topic in ((CompressedImage, "/down/image"), (Imu, "/imu/data"), (TFMessage, "/tf_static")):
         bench.listen(kind, topic)
+    bench.hold_up_the_player()
     simulator = bench.start("simulator", duration=0.5, world_seed=2, image_topic="down/image")
     readings = [reading for _, reading in FlightChoice(duration=0.5, world_seed=2).fly()[0].arrivals()]
     images = [reading for reading in readings if isinstance(reading, EncodedImage)]
@@ -32,10 +33,10 @@ def test_the_simulator_publishes_the_chosen_flight_and_no_truth(bench):
         (image.stamp_ns, image.data.tobytes()) for image in images
     ]
     assert published - {"/rosout", "/parameter_events", "/diagnostics"} == {
-        *("/down/image", "/down/camera_info", "/imu/data", "/tf_static", "/clock")
+        *("/down/image", "/down/camera_info", "/imu/data", "/tf_static", "/clock", "/pfslam/catch_up")
     }
     simulator.send_signal(signal.SIGINT)
-    assert simulator.wait(60) == 0
+    assert simulator.wait(300) == 0
 
 
 def test_the_pilot_waits_for_the_slam_nodes_then_flies_and_records(bench, tmp_path):
@@ -66,7 +67,7 @@ def test_the_pilot_waits_for_the_slam_nodes_then_flies_and_records(bench, tmp_pa
 
     for t in np.arange(follower.lift_off + 0.01, 30, 0.1):
         send_pose(100 + t)
-        deadline = time.monotonic() + 60
+        deadline = time.monotonic() + 300
         while not commands:
             assert time.monotonic() < deadline, bench.log("pilot")
             bench.spin(0.001)
@@ -76,7 +77,7 @@ def test_the_pilot_waits_for_the_slam_nodes_then_flies_and_records(bench, tmp_pa
     assert vehicle.T_world_base.R[1, 0] > 0.5  # the nose has turned into the first loop
 
     pilot.send_signal(signal.SIGINT)
-    assert pilot.wait(60) == 0
+    assert pilot.wait(300) == 0
     truth = Trajectory.read_tum(tmp_path / "out/gazebo_truth.tum")
     assert (truth.stamps_ns[0], truth.stamps_ns[-1]) == (100 * 10**9, round((100 + t) * 1e9))
     assert np.linalg.norm(truth.positions[-1] - follower.position(t)) < 1

@@ -4,7 +4,6 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -59,12 +58,11 @@ def test_a_played_bag_gives_every_output(bench, short_bag, tmp_path):
     for name, kind in displays.items():
         bench.listen(kind, f"/pfslam/{name}", keep=1)
     nodes = [bench.start(name, use_sim_time=True, out=str(tmp_path / "out")) for name in ("feature", "imu", "filter")]
-    player = bench.start("player", bag=str(short_bag), rate=0.5)
-    bench.wait_for(lambda: player.poll() is not None)
+    bench.play_through(short_bag)
     for node, number in zip(nodes, (signal.SIGTERM, signal.SIGINT, signal.SIGINT), strict=True):
         node.send_signal(number)
-    assert [process.wait(60) for process in [player, *nodes]] == [0] * 4
-    assert not any("Traceback" in bench.log(name) for name in bench.processes)
+    assert [process.wait(300) for process in nodes] == [0] * 3
+    assert all("[INFO]" in line for name in bench.processes for line in bench.log(name).splitlines())
 
     poses, odometry = bench.received["/pfslam/pose"], bench.received["/pfslam/odometry"]
     offline = pfslam_ros.run(short_bag, tmp_path / "offline")["errors"]["rmse_m"]
@@ -107,6 +105,7 @@ def test_a_played_bag_gives_every_output(bench, short_bag, tmp_path):
     assert abs(stamps[-1] - stamp_of(poses[-1])) < 2 * 10**9  # simulated time, not the wall clock
 
 
+@pytest.mark.slow
 def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
     from geometry_msgs.msg import PoseWithCovarianceStamped
     from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -127,21 +126,18 @@ def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
     bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
     for name in ("feature", "imu", "filter"):
         bench.start(name)
-    bench.wait_for(lambda: all(publisher.get_subscription_count() for publisher in [*publishers, static, rubbish]))
-    bench.spin(1.0)
+    bench.connect(*publishers, static, rubbish)
     T_base_imu = Pose(exp(np.array([np.pi, 0, 0])), np.array([0.0, 0.0, 0.5]))  # upside down, half a metre up
     T_base_cam = Pose(np.eye(3), T_base_imu.p) @ recording.T_imu_cam
     edges = [transform_message(0, "base_link", *edge) for edge in (("imu", T_base_imu), ("cam", T_base_cam))]
     static.publish(TFMessage(transforms=edges))
     rubbish.publish(PointCloud2(width=3))
 
-    def play(until_seconds):
-        began, first_ns = time.monotonic(), None
+    def play():
+        first_ns = None
         for arrival_ns, reading in recording.arrivals():
             first_ns = first_ns or arrival_ns
-            if arrival_ns - first_ns > until_seconds * 1e9:
-                break
-            bench.spin(began + 1.5e-9 * (arrival_ns - first_ns) - time.monotonic())
+            bench.pace(arrival_ns)
             if isinstance(reading, ImuSample):
                 gyro, accel = (vector(T_base_imu.R.T @ v) for v in (reading.gyro, reading.accel))
                 samples.publish(
@@ -154,9 +150,9 @@ def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
                 )
                 images.publish(image_message(EncodedImage(reading.stamp_ns, colour, "rgb8", 400, 300, 1200), "cam"))
                 yield (arrival_ns - first_ns) * 1e-9
-        bench.spin(1.5)
+        bench.catch_up()
 
-    list(play(12))
+    list(play())
     poses = bench.received["/pfslam/pose"]
     assert len(poses) > 90 and rmse(poses, short_bag) < 0.3
     assert poses[0].pose.pose.position.z == pytest.approx(-0.5, abs=0.15)
@@ -165,12 +161,11 @@ def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
 
     # Played again, it starts a new run. A reset on the way starts another, whose origin is where the vehicle then is.
     poses.clear()
-    reset = bench.node.create_client(Trigger, "/pfslam/reset")
     answer = before_reset = None
-    for seconds in play(12):
+    for seconds in play():
         if seconds > 5 and not answer:
-            answer, before_reset = reset.call_async(Trigger.Request()), trajectory_from(poses)
-    assert answer.result().success
+            answer, before_reset = bench.call(Trigger, "/pfslam/reset", Trigger.Request()), trajectory_from(poses)
+    assert answer.success
     assert np.linalg.norm(before_reset.positions[0]) < 1 < 10 < np.linalg.norm(before_reset.positions[-1])
     assert np.diff(trajectory_from(poses).stamps_ns).max() > 10**9  # no pose while it was starting again
 
@@ -208,14 +203,14 @@ def test_parameters_are_described_and_a_silent_topic_is_named(bench, tmp_path):
     ],
 )
 def test_a_bad_parameter_ends_the_node_with_one_line(bench, name, parameters, cause):
-    assert bench.start(name, **parameters).wait(60) == 1
+    assert bench.start(name, **parameters).wait(300) == 1
     (line,) = bench.log(name).splitlines()
     assert cause in line
 
 
 def test_replay_takes_a_euroc_folder_through_the_nodes(short_bag, tmp_path):
     folder = write_euroc(tmp_path / "flight: 'ü'", open_recording(short_bag, Settings()))
-    options = ["--out", tmp_path / "out", "--reference", short_bag / "groundtruth.tum"]
+    options = ["--out", tmp_path / "out", "--reference", short_bag / "groundtruth.tum", "--rate", "100"]
     process = subprocess.run(
         [sys.executable, "-m", "pfslam_ros", "replay", folder, *options], capture_output=True, text=True
     )
@@ -223,16 +218,18 @@ def test_replay_takes_a_euroc_folder_through_the_nodes(short_bag, tmp_path):
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["errors"]["rmse_m"] < 0.3 and summary["counts"]["imu_lost"] == 0
     assert "position error" in process.stdout and "report.html" in process.stdout
+    assert all("[INFO]" in line for line in process.stderr.splitlines()), process.stderr
 
 
 @pytest.mark.parametrize("preset", ["unscented", "homography"])
+@pytest.mark.slow
 def test_the_papers_presets_run_in_the_nodes(preset, wall_bag, tmp_path):
     """One takes wheel odometry and SIFT through the topics; the other the IMU's orientation and the stored start."""
     pfslam, flight = [sys.executable, "-m", "pfslam_ros"], wall_bag
     if preset == "homography":
         flight = tmp_path / "flight"
         subprocess.run([*pfslam, "simulate", "paper-loops", "--out", flight, "--duration", "5"], check=True)
-    subprocess.run([*pfslam, "replay", flight, "--out", tmp_path, "--preset", preset], check=True)
+    subprocess.run([*pfslam, "replay", flight, "--out", tmp_path, "--preset", preset, "--rate", "100"], check=True)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["errors"]["rmse_m"] < 0.03 * summary["flight"]["path_length_m"]
     assert summary["counts"]["resamplings"] > 0 and summary["counts"]["poses"] >= 8

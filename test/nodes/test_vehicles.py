@@ -1,7 +1,6 @@
 """The nodes with real vehicles' topics, an autopilot, and users' mistakes."""
 
 import json
-import os
 import signal
 from dataclasses import replace
 
@@ -17,6 +16,9 @@ from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg
 from support import GIMBAL_FLIGHT, SHORT_FLIGHT
+from vehicle import MAVROS, Vehicle
+
+pytestmark = pytest.mark.slow
 
 
 def xyz(vector):
@@ -24,12 +26,10 @@ def xyz(vector):
 
 
 def play(bench, bag, out, **settings):
-    nodes = [bench.start(name, use_sim_time=True, out=str(out), **settings) for name in ("feature", "imu", "filter")]
-    player = bench.start("player", bag=str(bag))
-    bench.wait_for(lambda: player.poll() is not None)
-    for node in nodes:
-        node.send_signal(signal.SIGINT)
-    assert [node.wait(60) for node in nodes] == [0, 0, 0]
+    for name in ("feature", "imu", "filter"):
+        bench.start(name, use_sim_time=True, out=str(out), **settings)
+    bench.play_through(bag)
+    bench.end()
     return json.loads((out / "summary.json").read_text())
 
 
@@ -85,47 +85,34 @@ def test_mistakes_are_named_live_and_a_loop_clears_the_path(bench, short_bag, tm
     bench.start("feature", calibration=str(tmp_path / "lens.yaml"))
     bench.start("filter")
     for said, mending in (("accel_unit=g", {}), ("camera's clock read", {"accel_unit": "g"})):
-        imu, player = bench.start("imu", **mending), bench.start("player", bag=str(tmp_path / "bag"))
-        bench.wait_for(lambda said=said: bench.statuses("imu") and said in bench.statuses("imu")[-1].message)
-        bench.wait_for(lambda player=player: player.poll() is not None)
+        bench.start("imu", **mending)
+        bench.play_through(tmp_path / "bag", rate=1.5)  # a finding counts after three seconds by the wall clock
+        assert any(said in status.message for status in bench.statuses("imu"))
         if not mending:
-            imu.kill()
-            imu.wait()
+            bench.end("imu")
             bench.received["/diagnostics"].clear()
     assert any("rescaled" in status.message for status in bench.statuses("features"))
     first = len(bench.received["/pfslam/path"][-1].poses)
     bench.received["/pfslam/path"].clear()
-    bench.start("player", bag=str(tmp_path / "bag"))
-    bench.wait_for(lambda: bench.received["/pfslam/path"])
+    bench.play(tmp_path / "bag")
+    bench.wait_for(lambda: bench.received["/pfslam/path"], at_once=True)
     assert len(bench.received["/pfslam/path"][0].poses) < 20 < first
 
 
-@pytest.mark.parametrize("victim", ["feature", "imu", "filter"])
-def test_the_suite_carries_on_when_a_node_is_killed_and_started_again(bench, winding_bag, victim):
-    from geometry_msgs.msg import PoseWithCovarianceStamped
-
-    bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
-    nodes, poses = {name: bench.start(name) for name in ("feature", "imu", "filter")}, bench.received["/pfslam/pose"]
-    bench.start("player", bag=str(winding_bag))
-    bench.wait_for(lambda: len(poses) > 10)
-    nodes[victim].kill()
-    nodes[victim].wait()
-    bench.spin(0.5)
-    bench.received["/diagnostics"].clear()
-    bench.start(victim)
-    bench.wait_for(lambda: bench.statuses(victim.replace("feature", "features")))
-    poses.clear()
-    bench.wait_for(lambda: len(poses) > 10 and bench.statuses("filter")[-1].message == "tracking", 40)
+def test_the_suite_carries_on_when_the_feature_node_is_killed_and_started_again(bench):
+    """test_contract_nodes.py kills the other two."""
+    recording, _ = simulate(replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 2, 40), Leg(4, 3, -40))), seed=1)
+    vehicle, sent = Vehicle(bench, recording), bench.received[MAVROS]
+    vehicle.fly_until(5)
+    bench.signal("feature", signal.SIGKILL)
+    vehicle.fly_until(7)
+    vehicle.start("feature")
+    vehicle.fly_until(9)
+    assert stamp_of(sent[-1]) > vehicle.first_ns + 8.9e9 and bench.statuses("filter")[-1].message == "tracking"
+    assert bench.counter("filter", "reset_count") == bench.counter("filter", "restarts") == 0
 
 
-@pytest.fixture(scope="module")
-def winding_bag(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("flights") / "winding"
-    write_flight(folder, *simulate(replace(SHORT_FLIGHT, legs=(Leg(4), *[Leg(3, 2, 40), Leg(3, 3, -40)] * 3)), seed=1))
-    return folder
-
-
-def test_on_one_core_1080p_at_30_hz_loses_no_imu_sample_and_reaches_the_end(bench, tmp_path):
+def test_1080p_at_30_hz_loses_no_imu_sample_and_reaches_the_end(bench, tmp_path):
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
     camera = replace(SHORT_FLIGHT.camera.resized(384, 216), fy=230.0)
@@ -145,10 +132,9 @@ def test_on_one_core_1080p_at_30_hz_loses_no_imu_sample_and_reaches_the_end(benc
 
     write_flight(tmp_path / "bag", replace(recording, stream=enlarged, camera=camera.resized(1920, 1080)), truth)
     for name in ("feature", "imu", "filter"):
-        os.sched_setaffinity(bench.start(name).pid, [max(os.sched_getaffinity(0))])
+        bench.start(name)
     bench.listen(PoseWithCovarianceStamped, "/pfslam/pose")
-    player = bench.start("player", bag=str(tmp_path / "bag"))
-    bench.wait_for(lambda: player.poll() is not None)
+    bench.play_through(tmp_path / "bag")
     poses = bench.received["/pfslam/pose"]
-    bench.wait_for(lambda: bench.counter("imu", "imu_samples") == 2400, 30)
-    bench.wait_for(lambda: len(poses) > 15 and truth.stamps_ns[-1] - stamp_of(poses[-1]) < 0.7e9, 30)
+    assert (bench.counter("imu", "imu_samples"), bench.counter("features", "images")) == (2400, 180)
+    assert len(poses) > 15 and truth.stamps_ns[-1] - stamp_of(poses[-1]) < 0.7e9

@@ -72,7 +72,7 @@ def run_bench(out: Path, seeds: int, only: Sequence[str] | None, bop: Path | Non
 
 def _runs(out: Path, name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> _Runs:
     runs = []
-    for seed in trange(seeds, desc=name, unit="run", delay=1):
+    for seed in trange(seeds, desc=name, unit="run", delay=1, disable=None):
         file = out / "runs" / f"objects-{name}-{seed}.json"
         try:
             runs.append(json.loads(file.read_text()))

@@ -62,7 +62,7 @@ def run_all(
                 missing[row.scenario, seed][row.key(seed)] = row
     tasks = [(list(by_key.values()), seed) for (_, seed), by_key in missing.items()]
     if tasks:
-        with tqdm(total=sum(len(task[0]) for task in tasks), unit="run", delay=1) as bar:
+        with tqdm(total=sum(len(task[0]) for task in tasks), unit="run", delay=1, disable=None) as bar:
             for (done, seed), all_figures in _on_cluster(tasks, scheduler) if scheduler else _on_cores(tasks, jobs):
                 for row, figures in zip(done, all_figures, strict=True):
                     results.save(row, seed, figures)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from pfslam_ros.core.errors import PfslamError, plain_interruptions
+from pfslam_ros.core.libraries import require_libraries
 from pfslam_ros.core.threads import collect_garbage_seldom, use_one_thread
 from pfslam_ros.tools.cli.arguments import build_parser
 
@@ -13,6 +14,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     use_one_thread()
     collect_garbage_seldom()
     try:
+        if arguments.command == "install":
+            from pfslam_ros.tools.cli.install import install
+
+            install(arguments.packages)
+            return 0
+        require_libraries()
         from pfslam_ros.tools.cli import commands
 
         with plain_interruptions():

@@ -31,7 +31,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     replay = commands.add_parser("replay", help="play a recorded flight through the ROS 2 nodes, on this machine only")
     _add_recording_arguments(replay)
-    replay.add_argument("--rate", type=_positive, default=1.0, help="playback speed (default: 1)")
+    replay.add_argument(
+        "--rate", type=_positive, default=1.0, help="playback speed, where the nodes keep up (default: 1)"
+    )
+    replay.add_argument("--real-time", action="store_true", help="keep to the rate even if the nodes lose frames")
 
     simulate = commands.add_parser("simulate", help="render a flight as a ROS 2 bag with ground truth")
     simulate.add_argument("scenario", metavar="SCENARIO", help="demo, loops, survey, hover, paper-loops, tabletop, ...")
@@ -47,6 +50,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     _add_object_arguments(commands.add_parser("object", help="prepare a mesh to serve as a landmark"))
+
+    install = commands.add_parser("install", help="get the missing libraries, and compile ahead of the first flight")
+    install.add_argument(
+        "packages", nargs="*", metavar="PACKAGE", help="optional libraries to add, such as av or pyulog"
+    )
 
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
     bench.add_argument(

@@ -48,7 +48,13 @@ def replay(arguments: Namespace) -> None:
 
     settings = _settings(arguments)
     summary = replay_through_nodes(
-        arguments.input, arguments.out, settings, arguments.start, arguments.reference, arguments.rate
+        arguments.input,
+        arguments.out,
+        settings,
+        arguments.start,
+        arguments.reference,
+        arguments.rate,
+        arguments.real_time,
     )
     _print_outcome(summary, arguments.out)
 
@@ -77,7 +83,7 @@ def simulate(arguments: Namespace) -> None:
     if scenario.layout and arguments.photo:
         raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph")
     recording, truth = flight.simulate(scenario, arguments.seed, arguments.duration, photo)
-    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), progress=True)
+    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), sys.stderr.isatty())
     print(f"{arguments.out}: {recording.images.count} frames over {truth.length:.0f} m")
 
 

@@ -20,7 +20,7 @@ from pfslam_ros.tools.offline import find_reference
 
 
 def replay_through_nodes(
-    path: Path, out: Path, settings: Settings, start: float, reference: Path | None, rate: float
+    path: Path, out: Path, settings: Settings, start: float, reference: Path | None, rate: float, real_time: bool
 ) -> dict[str, Any]:
     for module in ("rclpy", "tf2_msgs"):
         if find_spec(module) is None:
@@ -53,7 +53,7 @@ def replay_through_nodes(
         processes = {}
         try:
             results = {"out": str(out), "reference": str(reference or find_reference(path) or "")}
-            playing = {"config": str(config), "bag": str(path), "rate": rate, "start": start}
+            playing = {"config": str(config), "bag": str(path), "rate": rate, "start": start, "real_time": real_time}
             wanted = {
                 "feature": common,
                 "imu": common,

@@ -79,7 +79,11 @@ def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, pr
     """It learns from the U-Net's own right and wrong patches."""
     model, rng, pictures, answers = Model(unet), np.random.default_rng(seed), [], []
     for _ in trange(
-        _CHECK_PICTURES_A_STEP * steps, desc="patches", unit="picture", disable=not progress, mininterval=1
+        _CHECK_PICTURES_A_STEP * steps,
+        desc="patches",
+        unit="picture",
+        disable=None if progress else True,
+        mininterval=1,
     ):
         bgr, true = synthesiser.crowded_sample()
         for box, own, picture in patches_of(bgr, model.logits(bgr) > 0):
@@ -102,7 +106,7 @@ def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, pr
 def _trained(network: nn.Module, batch: Callable[[], tuple[Array, Array]], steps: int, label: str) -> bytes:
     optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, total_steps=steps + 1, pct_start=0.15)
-    for _ in trange(steps, desc=label, unit="step", disable=not label, mininterval=1):
+    for _ in trange(steps, desc=label, unit="step", disable=None if label else True, mininterval=1):
         pictures, answers = (torch.from_numpy(part).float() for part in batch())
         pictures = pictures.permute(0, 3, 1, 2)  # the channels stay last in memory, where convolutions are fastest
         optimiser.zero_grad()

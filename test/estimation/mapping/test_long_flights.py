@@ -20,6 +20,7 @@ from pfslam_ros.tools.report.metrics import compare
 from pfslam_ros.tools.sim.circuits import circuits
 from support import CIRCUIT
 
+pytestmark = pytest.mark.slow
 PERIOD, PERIODS = 24, 3
 
 

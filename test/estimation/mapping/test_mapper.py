@@ -135,6 +135,7 @@ def test_over_other_ground_it_never_claims_to(saved, ground):
 
 
 @pytest.mark.parametrize("period", [(30, 22), (230, 230)], ids=["crop rows", "identical fields"])
+@pytest.mark.slow
 def test_repeating_ground_closes_no_false_loop_and_gives_no_false_place(period):
     plants = cv2.GaussianBlur(np.random.default_rng(0).normal(size=period), (0, 0), 1.5)
     ground = np.tile(120 + 30 * plants / plants.std(), (2300 // period[0], 2300 // period[1]))

@@ -97,6 +97,7 @@ def fly_by_masks(flight, names, preset, mask=None, points=False, **changes):
     return pipeline
 
 
+@pytest.mark.slow
 def test_the_papers_filter_goes_round_two_objects_past_a_look_alike_and_through_a_blackout(monkeypatch):
     monkeypatch.setattr(flights.Renderer, "render", lambda *_: np.zeros((8, 8), np.uint8))  # only masks are used
     monkeypatch.setattr("pfslam_ros.tools.sim.scene.Scene.paint", lambda _, ground, *rest: ground)

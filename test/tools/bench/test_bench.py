@@ -11,6 +11,7 @@ from pfslam_ros.tools.bench.write_up import verdict, write_up
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import SCENARIOS
 
+pytestmark = pytest.mark.slow
 QUICK = {"detector": "orb", "frame_rate": 1.0, "evolution_steps": 0}
 ROWS = [Row(f"{count} particles", "paper-wall", "unscented", QUICK | {"particles": count}) for count in (2, 5)]
 

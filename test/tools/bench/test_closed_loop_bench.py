@@ -2,12 +2,15 @@
 
 import json
 
+import pytest
+
 from pfslam_ros.tools.bench import closed_loop
 from pfslam_ros.tools.bench.runner import Results
 from pfslam_ros.tools.cli import main
 from pfslam_ros.tools.sim.closed_loop.flight import Conditions
 from pfslam_ros.tools.sim.closed_loop.mission import Plan
 
+pytestmark = pytest.mark.slow
 SHORT = Plan(waypoints=((15.0, 0.0), (15.0, 12.0)), height=6.0, speed=4.0, hover_seconds=5.0, blind_after=1.0)
 
 

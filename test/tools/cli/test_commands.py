@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import subprocess
@@ -35,6 +36,7 @@ def euroc(short_bag, tmp_path):
 def test_a_run_writes_all_its_files_without_ros(result):
     out, process = result
     assert sorted(path.name for path in out.iterdir()) == [
+        "calibration.yaml",
         "config.yaml",
         "map.ply",
         "odometry.csv",
@@ -45,13 +47,21 @@ def test_a_run_writes_all_its_files_without_ros(result):
     summary = json.loads((out / "summary.json").read_text())
     assert summary["errors"]["rmse_m"] < 0.3 and summary["warnings"] == []
     assert np.loadtxt(out / "trajectory.tum").shape == (summary["counts"]["poses"], 8)
-    assert "120/120" in process.stderr and str(out / "report.html") in process.stdout
+    assert not process.stderr and str(out / "report.html") in process.stdout
 
     header, body = (out / "map.ply").read_bytes().split(b"end_header\n", 1)
     vertices = np.frombuffer(body, [("xyz", "<f4", 3), ("rgb", "u1", 3), ("sigma", "<f4")])
     assert f"element vertex {len(vertices)}\n".encode() in header and -20 < np.median(vertices["xyz"][:, 2]) < -10
     sources = re.findall(r'(?:src|href)="(.{10})', (out / "report.html").read_text())
     assert sources == ["data:image"] * 3
+
+
+def test_a_terminal_gets_a_progress_bar(tmp_path, monkeypatch):
+    terminal = io.StringIO()
+    monkeypatch.setattr(terminal, "isatty", lambda: True)
+    monkeypatch.setattr(sys, "stderr", terminal)
+    assert pfslam("simulate", "demo", "--duration", "0.4", "--out", tmp_path / "flight") == 0
+    assert "6/6" in terminal.getvalue()
 
 
 def test_the_saved_settings_repeat_the_run_exactly_and_the_truth_plays_no_part(result, short_bag, tmp_path):
@@ -110,7 +120,7 @@ def test_a_known_error_is_one_line_that_names_the_cause(euroc, tmp_path, capsys,
     if damage:
         damage(euroc / "mav0")
     assert pfslam("run", euroc, "--out", tmp_path / "out", *options) == 1
-    lines = [line for line in capsys.readouterr().err.splitlines() if line and "frame/s" not in line]
+    lines = capsys.readouterr().err.splitlines()
     assert len(lines) == 1 and re.search(cause, lines[0])
 
 

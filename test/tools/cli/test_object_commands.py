@@ -20,6 +20,7 @@ from pfslam_ros.tools.cli import main
 from pfslam_ros.tools.training.preparation import prepare
 from support import ROOT
 
+pytestmark = pytest.mark.slow
 ALL_TYPES = get_typestore(Stores.ROS2_JAZZY)
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys({})); from pfslam_ros.tools.cli import main; sys.exit(main())"
 

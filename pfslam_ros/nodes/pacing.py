@@ -1,0 +1,88 @@
+"""Letting a player wait for the nodes, so that a slow machine plays a recording more slowly and loses nothing.
+
+The player asks in rounds. Each node answers once it has worked off all that had reached it. A message takes one round
+for each node on its way, so no queue holds more than a few.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from itertools import count
+
+from diagnostic_msgs.msg import KeyValue
+from rclpy.node import Node
+
+QUESTION_TOPIC, ANSWER_TOPIC = "catch_up", "caught_up"
+ROUND_NS = 20_000_000  # of the recording: the filter node keeps only the newest motion for its odometry
+ROUNDS_THROUGH = 6  # features, segmentation or IMU, filter, mapper, and back to the filter
+_REPORT = "report"
+_REPEAT_SECONDS = 0.2  # for a node that has started since the question
+_IDLE_TURNS = 2  # of the executor; one may go to something that is not counted
+_DEPTH = 20
+
+
+class Pacer:
+    """The player's side. It waits for every node of the namespace, for as long as DDS takes that to be alive."""
+
+    def __init__(self, node: Node, on_answered: Callable[[], None] = lambda: None, namespace: str = "") -> None:
+        self._node, self._on_answered, prefix = node, on_answered, f"{namespace}/" * bool(namespace)
+        self._questions = node.create_publisher(KeyValue, prefix + QUESTION_TOPIC, _DEPTH)
+        self._answers = node.create_subscription(KeyValue, prefix + ANSWER_TOPIC, self._on_answer, _DEPTH)
+        self._rounds, self._question, self._asked_at = count(), KeyValue(), 0.0
+        self._awaited: set[str] = set()
+        self._answered: set[str] = set()
+        self._looked_at = -float("inf")
+        self.ignored: set[str] = set()
+
+    def ask(self, for_report: bool = False) -> None:
+        """With `for_report`, each node also publishes its diagnostics."""
+        self._question = KeyValue(key=_REPORT * for_report, value=f"{os.getpid()}-{next(self._rounds)}")
+        self._answered = set()
+        self._send()
+
+    def waits_for(self) -> set[str]:
+        """The nodes that have not answered. Call it now and then while there are any."""
+        if self._missing and time.monotonic() - self._asked_at > _REPEAT_SECONDS:
+            self._send()
+        return self._missing
+
+    @property
+    def _missing(self) -> set[str]:
+        return self._awaited - self._answered - self.ignored
+
+    def _send(self) -> None:
+        self._asked_at = time.monotonic()
+        if self._asked_at - self._looked_at > _REPEAT_SECONDS:
+            publishers = self._node.get_publishers_info_by_topic(self._answers.topic_name)
+            self._awaited, self._looked_at = {one.node_name for one in publishers}, self._asked_at
+        self._questions.publish(self._question)
+
+    def _on_answer(self, answer: KeyValue) -> None:
+        if answer.value == self._question.value and answer.key in self._missing:
+            self._answered.add(answer.key)
+            if not self._missing:
+                self._on_answered()
+
+
+class Answerer:
+    """A node's side."""
+
+    def __init__(self, node: Node, report: Callable[[], None]) -> None:
+        self._name, self._report = node.get_name(), report
+        self._answers = node.create_publisher(KeyValue, ANSWER_TOPIC, _DEPTH)
+        node.create_subscription(KeyValue, QUESTION_TOPIC, self._on_question, _DEPTH)
+        self.question: KeyValue | None = None  # that is open
+        self.asked_at = -float("inf")
+        self._idle_turns = 0
+
+    def after_turn(self, worked: bool) -> None:
+        """Of the executor, which must not wait while a question is open."""
+        self._idle_turns = 0 if worked else self._idle_turns + 1
+        if self.question is not None and self._idle_turns >= _IDLE_TURNS:
+            if self.question.key == _REPORT:
+                self._report()
+            self._answers.publish(KeyValue(key=self._name, value=self.question.value))
+            self.question = None
+
+    def _on_question(self, question: KeyValue) -> None:
+        self.question, self.asked_at = question, time.monotonic()

@@ -1,0 +1,25 @@
+"""Compiling, ahead of the first flight, all that the default settings need."""
+
+from functools import partial
+
+import numpy as np
+
+import pfslam_ros.tools.offline  # noqa: F401 - it imports every stage, and so names their kernels
+from pfslam_ros.core.compiled import load_kernels
+from pfslam_ros.estimation.features.frame import ORB_BYTES
+from pfslam_ros.estimation.mapping.appearance import Appearance
+from pfslam_ros.estimation.mapping.loop_closure.appearance_index import AppearanceIndex
+
+
+def warm_up() -> None:
+    load_kernels(partial(print, flush=True))
+    view, index = (
+        Appearance(np.zeros((1, 2)), np.zeros(1, np.float32), np.zeros((1, ORB_BYTES), np.uint8)),
+        AppearanceIndex(),
+    )
+    index.add(view)
+    index.votes(view)
+
+
+if __name__ == "__main__":
+    warm_up()
