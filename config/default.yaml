@@ -26,9 +26,12 @@ gravity_m_s2: 0.0
 clock_gap: 0.0
 gyro_unit: rad/s
 accel_unit: m/s2
+gyro_scale: 1.0
+accel_scale: 1.0
 add_gravity: false
 imu_axes: as_given
 invert_extrinsic: false
+camera_axes: optical
 refine: true
 map: ''
 extend_map: true

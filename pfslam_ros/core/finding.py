@@ -1,6 +1,7 @@
 """One thing that is wrong."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -9,6 +10,12 @@ class Finding:
     text: str
     fix: str = ""
     fatal: bool = False  # the estimate cannot work until it is mended
+    remedy: tuple[tuple[str, Any], ...] = ()  # the settings that `fix` names, with their values
+
+    @staticmethod
+    def mended_by(kind: str, text: str, **settings: Any) -> "Finding":
+        assignments = " and ".join(f"{name}={str(value).lower()}" for name, value in settings.items())
+        return Finding(kind, text, f"Set {assignments}.", True, tuple(settings.items()))
 
     def __str__(self) -> str:
         return f"{self.text} {self.fix}".strip()

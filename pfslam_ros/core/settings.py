@@ -73,6 +73,12 @@ class Settings(BaseModel):
     )
     gyro_unit: Literal["rad/s", "deg/s"] = Field(default="rad/s", description="The gyro's unit.")
     accel_unit: Literal["m/s2", "g"] = Field(default="m/s2", description="The accelerometer's unit.")
+    gyro_scale: float = Field(
+        default=1.0, ge=-1000, le=1000, description="Factor on the gyro's readings. -1 reverses their signs."
+    )
+    accel_scale: float = Field(
+        default=1.0, ge=-1000, le=1000, description="Factor on the accelerometer's readings. -1 reverses their signs."
+    )
     add_gravity: bool = Field(
         default=False, description="Put gravity back into the readings, by the IMU's orientation."
     )
@@ -82,6 +88,9 @@ class Settings(BaseModel):
     )
     invert_extrinsic: bool = Field(
         default=False, description="The camera-to-IMU transform is given the wrong way round."
+    )
+    camera_axes: Literal["optical", "link"] = Field(
+        default="optical", description="link: the transform leads to the camera's body frame, x forward and z up."
     )
     refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
     map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")
@@ -256,6 +265,8 @@ def _refuse_senseless_combinations(settings: Settings) -> None:
         raise PfslamError(f"proposal=homography corrects a flying camera and needs motion=imu, not {settings.motion}")
     if settings.motion == "imu" and settings.odometry_topic:
         raise PfslamError("odometry_topic needs motion=wheels or motion=auto")
+    if not (settings.gyro_scale and settings.accel_scale):
+        raise PfslamError("gyro_scale and accel_scale are factors, and cannot be 0; 1 leaves the readings as they are")
     if not all(map(math.isfinite, settings.start_velocity)):
         raise PfslamError("start_velocity must be finite")
     if any(settings.start_velocity) and not settings.start_height:

@@ -18,6 +18,7 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.estimation.features.frame import FeatureFrame, descriptor_bytes
 from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.monitoring.in_flight import dropped_sensor_findings
 from pfslam_ros.estimation.navigator.checkpoint import Backlog
 from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Navigator
@@ -28,7 +29,7 @@ from pfslam_ros.io.checkpoint_file import CheckpointFile
 from pfslam_ros.io.recordings.messages import frame_of
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, PfslamNode, Status, run_node
+from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.outputs.displays import Displays
 from pfslam_ros.nodes.outputs.pose_outputs import FrameNames, PoseOutputs
@@ -130,6 +131,8 @@ class FilterNode(PfslamNode):
             return ERROR, f"{status.health.value}; {_HELD}", counters
         if result.odometry and not result.estimate:
             return WARN, f"{status.health.value}, but not relocalised in the saved map", counters
+        if navigator and navigator.dropped_sensors and status.health is Health.TRACKING:
+            return judged(dropped_sensor_findings(navigator.dropped_sensors), "", counters)
         return _LEVELS[status.health], status.health.value, counters
 
     def log_status(self, level: bytes, message: str) -> None:

@@ -65,6 +65,7 @@ def calibrate(
         prior.sigmas[LENS], prior.sigmas[EXTRINSIC] = share * _LENS_SIGMAS, share * _ROTATION_SIGMA
         prior.sigmas[LEVER_ARM], prior.mean[READOUT] = share * _POSITION_SIGMA, readout
         changed = {"time_offset": time_offset, "refine": False, "invert_extrinsic": False, "map": ""}
+        changed |= {"camera_axes": "optical"}
         guess = replace(recording, camera=camera, T_imu_cam=T_imu_cam)
         pipeline = Pipeline(guess, make_settings(settings.as_dict() | changed), rig=prior)
         for reading in _seen_by(camera, readings):

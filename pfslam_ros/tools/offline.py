@@ -27,6 +27,7 @@ from pfslam_ros.io.results.mapped import Mapped, refuse_to_overwrite
 from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.io.text_files import file_beside
+from pfslam_ros.tools.checks.failed_run import failure_of
 from pfslam_ros.tools.checks.first_seconds import cheap_findings
 from pfslam_ros.tools.checks.timing import overlap_findings
 from pfslam_ros.tools.pipeline import Pipeline
@@ -48,7 +49,7 @@ def run_recording(
     """Estimate the flight, write the result files and return the summary."""
     began = time.perf_counter()
     recording = open_recording(path, settings)
-    settings = with_calibrated_offset(with_stored_start(settings, path, start))
+    settings = with_calibrated_offset(with_stored_start(settings, path, start), recording.images.topic)
     findings = cheap_findings(recording, settings, start)
     if fatal := [str(finding) for finding in findings if finding.fatal]:
         raise PfslamError(f"{path}: {' '.join(fatal)}")
@@ -63,7 +64,9 @@ def run_recording(
         pipeline = play(recording, settings, mapper, start, progress, recorder)
         _require_usable_frames(pipeline, recording, start)
         pipeline.finish()
-        source = {"name": str(path), "images": recording.images.topic, "imu": recording.imu.topic, **recording.found}
+        dropped = {finding.kind for finding in pipeline.findings()} & {"height", "range"}
+        found = {role: topic for role, topic in recording.found.items() if role not in dropped}
+        source = {"name": str(path), "images": recording.images.topic, "imu": recording.imu.topic, **found}
         timings = {**pipeline.seconds, "total_s": time.perf_counter() - began}
         warnings = [*map(str, findings), *recording.notes, *pipeline.warnings()]
         warnings += [NO_GTSAM] if settings.maps and not mapper else []
@@ -72,6 +75,7 @@ def run_recording(
         facts.mapped = Mapped.of(pipeline.mapper) if pipeline.mapper else None
         facts.objects, facts.start_was_told = pipeline.objects, pipeline.navigator.filter.starter.start_was_told
         facts.rig, facts.imu_noise = pipeline.calibration(), recording.imu_noise
+        facts.failure = failure_of(pipeline, recording, settings, start)
         return write_results(out, recorder, pipeline.settings, facts, truth)
 
 

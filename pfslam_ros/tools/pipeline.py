@@ -10,6 +10,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.images import BadImageError, EncodedImage
 from pfslam_ros.core.samples import Sample
 from pfslam_ros.core.settings import Settings
@@ -23,7 +24,13 @@ from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.stage import InertialStage
 from pfslam_ros.estimation.mapping.stage import MapperStage
-from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, Watch, fault_among, inertial_findings
+from pfslam_ros.estimation.monitoring.in_flight import (
+    ImageWatch,
+    Watch,
+    dropped_sensor_findings,
+    fault_among,
+    inertial_findings,
+)
 from pfslam_ros.estimation.navigator.events import FrameResult, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Event, Navigator
 from pfslam_ros.io.calibration.learned import load_rig_prior
@@ -157,6 +164,7 @@ class Pipeline:
         if abs(frame.stamp_ns - self._watched_ns) >= 10**9:
             self._watched_ns = frame.stamp_ns
             findings = inertial_findings(self.inertial, self._T_imu_cam) + self._image_watch.findings()
+            findings += dropped_sensor_findings(self.navigator.dropped_sensors)
             self.navigator.set_fault(fault_among(self._watch.standing(findings)))
         self._navigate(motions)
 
@@ -182,8 +190,11 @@ class Pipeline:
             **(self.mapper.counts() if self.mapper else {}),
         }
 
+    def findings(self) -> list[Finding]:
+        return list(self._watch.ever.values())
+
     def warnings(self) -> list[str]:
-        return [str(finding) for finding in self._watch.ever.values()]
+        return [str(finding) for finding in self.findings()]
 
     def _navigate(self, motions: list[Motion], live: Motion = ()) -> None:
         self._hand_on()

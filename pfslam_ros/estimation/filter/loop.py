@@ -31,6 +31,7 @@ class Step:
     scale_sigma: float  # as a share
     scene_distance: float  # typical of the best particle's landmarks; zero when it has none
     track_noise: float = 1.0  # as in `Evidence`
+    dropped_sensors: frozenset[str] = frozenset()
 
 
 class ParticleLoop:
@@ -76,6 +77,7 @@ class ParticleLoop:
             still_points=points.compress(~outliers & ~among(points["id"], evidence.refused_ids)),
             finished_landmarks=finished,
             at_rest=evidence.at_rest,
+            dropped_sensors=evidence.dropped_sensors,
             scale_known=self.particles.scale_known,
             scale_sigma=self.particles.scale_sigma,
             scene_distance=_typical_distance(self._scene[1]),

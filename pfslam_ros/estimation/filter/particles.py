@@ -24,6 +24,7 @@ class Evidence:
     at_rest: bool = False
     refused_ids: Array = field(default_factory=lambda: np.zeros(0, int))  # tracks that all particles have given up
     track_noise: float = 1.0  # the sigma that a typical track was given, over the tracker's own
+    dropped_sensors: frozenset[str] = frozenset()  # of "height" and "range", those that keep disagreeing
 
 
 class Particles(Protocol):

@@ -11,6 +11,7 @@ from pfslam_ros.core.settings import Settings
 
 STANDARD_GRAVITY = 9.80665
 FLU_FRD = np.diag([1.0, -1.0, -1.0])
+R_LINK_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])  # REP 103
 
 
 def corrected_sample(sample: ImuSample, settings: Settings) -> ImuSample:
@@ -18,6 +19,8 @@ def corrected_sample(sample: ImuSample, settings: Settings) -> ImuSample:
         sample = replace(sample, gyro=np.radians(sample.gyro))
     if settings.accel_unit == "g":
         sample = replace(sample, accel=STANDARD_GRAVITY * sample.accel)
+    if not settings.gyro_scale == settings.accel_scale == 1:
+        sample = replace(sample, gyro=settings.gyro_scale * sample.gyro, accel=settings.accel_scale * sample.accel)
     if settings.add_gravity and sample.orientation is not None:
         sample = replace(sample, accel=sample.accel - GRAVITY_WORLD @ from_quaternion(sample.orientation))
     if settings.imu_axes == "frd":  # its orientation may be in a world of either kind, so that is left out
@@ -26,4 +29,5 @@ def corrected_sample(sample: ImuSample, settings: Settings) -> ImuSample:
 
 
 def corrected_extrinsics(T_imu_cam: Pose, settings: Settings) -> Pose:
-    return T_imu_cam.inverse() if settings.invert_extrinsic else T_imu_cam
+    T_imu_cam = T_imu_cam.inverse() if settings.invert_extrinsic else T_imu_cam
+    return Pose(T_imu_cam.R @ R_LINK_OPTICAL, T_imu_cam.p) if settings.camera_axes == "link" else T_imu_cam

@@ -6,7 +6,7 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import best_rotation, log
-from pfslam_ros.estimation.inertial.input_correction import FLU_FRD
+from pfslam_ros.estimation.inertial.input_correction import FLU_FRD, R_LINK_OPTICAL
 from pfslam_ros.estimation.monitoring.imu import GYRO_IN_DEGREES
 
 _FEWEST_ROWS = 30
@@ -16,6 +16,16 @@ _CLOSE_FIT = 0.85
 _CLEARLY_BETTER = 0.7  # the share of the given rotation's misfit that another may leave
 _LARGEST_REFINED_ERROR = np.radians(20)
 _DEGREES_RATIO = 12.0
+
+INVERTED = Finding.mended_by("extrinsic", "The camera-to-IMU transform is the wrong way round.", invert_extrinsic=True)
+FORWARD_RIGHT_DOWN = Finding.mended_by(
+    "extrinsic", "The IMU's axes are forward-right-down, but the transform is for forward-left-up.", imu_axes="frd"
+)
+NOT_OPTICAL = Finding.mended_by(
+    "extrinsic",
+    "The transform leads to the camera's body (x forward, z up), and not to its optical frame.",
+    camera_axes="link",
+)
 
 
 def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: bool) -> list[Finding]:
@@ -31,39 +41,18 @@ def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: b
         return []
     if has_gimbal:
         return [Finding("gimbal", "The camera does not turn as the gimbal's angles say.", "Check gimbal_topic.", True)]
-    for R_other, text, fix in (
-        (R_given.T, "The inverse of the camera-to-IMU transform fits the gyro better.", "Set invert_extrinsic=true."),
-        (
-            FLU_FRD @ R_given,
-            "The IMU's axes are forward-right-down, but the transform is for forward-left-up.",
-            "Set imu_axes=frd.",
-        ),
-    ):
-        if _fit(seen, felt, R_other) > best_fit - 0.05 and _least_gain(seen, felt, R_other) > _LEAST_GAIN:
-            return [Finding("extrinsic", text, fix, fatal=True)]
+    others = {INVERTED: R_given.T, FORWARD_RIGHT_DOWN: FLU_FRD @ R_given, NOT_OPTICAL: R_given @ R_LINK_OPTICAL}
+    finding, R_other = max(others.items(), key=lambda item: _fit(seen, felt, item[1]))
+    if _fit(seen, felt, R_other) > best_fit - 0.05 and _least_gain(seen, felt, R_other) > _LEAST_GAIN:
+        return [finding]
     if best_fit > _CLOSE_FIT and _least_gain(seen, felt, R_best) > _LEAST_GAIN:
         degrees = np.degrees(np.linalg.norm(log(R_best.T @ R_given)))
         text = f"The camera-to-IMU rotation is about {degrees:.0f} degrees from what the gyro shows: wrong axes?"
-        return [Finding("extrinsic", text, _to_paste(R_best, T_imu_cam.p), fatal=True)]
+        return [Finding("extrinsic", text, "Give a recording to `pfslam check`, which tries remedies.", fatal=True)]
     fix = (
         "If it is on a gimbal, record its angles and set gimbal_topic; otherwise check that it is fixed, and its clock."
     )
     return [Finding("gimbal", "The camera does not turn with the IMU.", fix, fatal=True)]
-
-
-def missing_extrinsics(seen: Array, felt: Array) -> list[Finding]:
-    """The rotation from the motion, where that has turned about two axes."""
-    text, findings = "No camera-to-IMU transform is given.", []
-    if _is_telling(felt) and _in_degrees(seen, felt):
-        findings, felt = [GYRO_IN_DEGREES], np.radians(felt)
-    if len(felt) >= _FEWEST_ROWS and _axes(felt)[0][1] > _LEAST_TURN:
-        R_best = best_rotation(felt, seen)
-        if _least_gain(seen, felt, R_best) > _LEAST_GAIN:
-            return [*findings, Finding("extrinsic", text, _to_paste(R_best, np.zeros(3)), fatal=True)]
-    fix = (
-        "The camera does not turn enough with the IMU to estimate it. Record while rocking the vehicle about two axes."
-    )
-    return [*findings, Finding("extrinsic", text, fix, fatal=True)]
 
 
 def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Array) -> bool:
@@ -104,8 +93,3 @@ def _least_gain(seen: Array, felt: Array, R_imu_cam: Array) -> float:
     return float(
         (((seen @ R_imu_cam.T @ axes.T) * (felt @ axes.T)).sum(axis=0) / ((felt @ axes.T) ** 2).sum(axis=0)).min()
     )
-
-
-def _to_paste(R_imu_cam: Array, p_imu_cam: Array) -> str:
-    rows = (Pose(R_imu_cam, p_imu_cam).matrix().round(4) + 0.0).tolist()
-    return f"Put this rotation in a calibration file, with the camera's position as the last column: T_imu_cam: {rows}"

@@ -1,6 +1,8 @@
 """The checks that run beside the stages, in the nodes and in `pfslam run`."""
 
 from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,14 +13,17 @@ from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.inertial.stage import InertialStage
 from pfslam_ros.estimation.monitoring.camera import image_figures, image_findings, is_good
 from pfslam_ros.estimation.monitoring.extrinsics import extrinsics_findings
-from pfslam_ros.estimation.monitoring.imu import unit_findings, vibration_findings
+from pfslam_ros.estimation.monitoring.imu import held_findings, unit_findings, vibration_findings
 
 _ROUNDS_TO_COUNT = 3
+_RECENT_SECONDS = 3.0  # of the stage's recent readings
 _SAMPLE_PERIOD_NS, _CALM_PERIOD_NS, _SAMPLES = 500_000_000, 2_000_000_000, 20
 
 
 def inertial_findings(stage: InertialStage, T_imu_cam: Pose | None) -> list[Finding]:
-    findings = unit_findings(stage.recent_readings()) + vibration_findings(stage.vibration) + clock_findings(stage)
+    readings = stage.recent_readings()
+    findings = unit_findings(readings) + vibration_findings(stage.vibration) + clock_findings(stage)
+    findings += [replace(one, fatal=False) for one in held_findings(readings, len(readings) / _RECENT_SECONDS)]
     findings += _clock_step_findings(stage)
     if T_imu_cam:
         findings += extrinsics_findings(stage.agreement.seen, stage.agreement.felt, T_imu_cam, stage.has_gimbal)
@@ -44,6 +49,11 @@ def _clock_step_findings(stage: InertialStage) -> list[Finding]:
     text = f"The {'IMU' if last.of_imu else 'camera'}'s clock stepped by {last.size_ns * 1e-9:+.3f} s"
     text += f", after {len(earlier)} earlier step(s)." if earlier else "."
     return [Finding("clock_step", f"{text} The estimate has carried on.", "Set the clocks before the flight.")]
+
+
+def dropped_sensor_findings(names: Iterable[str]) -> list[Finding]:
+    text = "The {} sensor keeps disagreeing with the camera and the IMU, and is dropped."
+    return [Finding(name, text.format(name), f"Check its unit, or set {name}_topic=none.") for name in sorted(names)]
 
 
 def fault_among(findings: list[Finding]) -> str:

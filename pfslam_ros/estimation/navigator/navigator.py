@@ -56,6 +56,7 @@ class Navigator:
         self.rig = (rig or RigPrior()).under(settings)
         self.pairing = Pairing(objects.awaits if objects else lambda _: False)
         self.reset_count, self.mavros_held = 0, False
+        self.dropped_sensors: frozenset[str] = frozenset()  # optional ones that keep disagreeing
         self.status = StatusChange(0, Health.STARTING, "", 0)
         self._events: list[Event] = []
         self._timeline = Timeline()
@@ -327,6 +328,7 @@ class Navigator:
         step = self.filter.step(self.filter.loop, motion, points, self._monitor.started)
         self._monitor.add(step, sum(piece.seconds for piece in motion))
         self._scene_distance = step.scene_distance or self._scene_distance
+        self.dropped_sensors = step.dropped_sensors
         if self._monitor.failure and self._settings.restart_when_lost:
             self._give_up(self._monitor.failure)
         elif self._state_at(step.estimate.stamp_ns)[0].has_pose:

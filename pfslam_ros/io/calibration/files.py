@@ -90,7 +90,8 @@ def read_calibration_files(files: Sequence[Path], image_topic: str = "") -> Cali
         with _naming(file):
             camera_part, imu_part = _camera_part(content, image_topic), content.get("imu0", content)
             camera = _camera(camera_part, is_rectified(image_topic))
-            found = Calibration(camera, _extrinsics(camera_part), _imu_noise(imu_part), _time_shift(camera_part))
+            T_imu_cam = _extrinsics(content) or _extrinsics(camera_part)  # one that is added to a chain overrides it
+            found = Calibration(camera, T_imu_cam, _imu_noise(imu_part), _time_shift(camera_part))
             if "t_bs" in content and (found.camera or str(content.get("sensor_type")).lower() == "camera"):
                 T_body_cam, camera_file = _pose(content["t_bs"], "T_BS"), str(file)
             elif "t_bs" in content:
@@ -158,9 +159,11 @@ def _camera(content: dict[str, Any], rectified: bool) -> Camera | None:
 
 
 def _extrinsics(content: dict[str, Any]) -> Pose | None:
-    if "t_cam_imu" in content:
-        return _pose(content["t_cam_imu"], "T_cam_imu").inverse()
-    return _pose(content["t_imu_cam"], "T_imu_cam") if "t_imu_cam" in content else None
+    T_imu_cam = _pose(content["t_imu_cam"], "T_imu_cam") if "t_imu_cam" in content else None
+    inverse = _pose(content["t_cam_imu"], "T_cam_imu").inverse() if "t_cam_imu" in content else None
+    if T_imu_cam and inverse and not np.allclose(T_imu_cam.matrix(), inverse.matrix(), atol=0.02):
+        raise PfslamError("T_imu_cam is not the inverse of T_cam_imu; remove the one that is out of date")
+    return inverse or T_imu_cam
 
 
 def _time_shift(content: dict[str, Any]) -> float | None:

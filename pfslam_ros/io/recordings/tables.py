@@ -75,7 +75,8 @@ def read_table(path: Path, columns: int, names: Sequence[str] = (), longest_peri
             continue
         cells = _cells(line, delimiter)
         stamped = len(cells) > stamp_at and _STAMP.fullmatch(cells[stamp_at])
-        if not rows and (not stamped or (columns > 1 and sum(map(bool, cells)) < 2)):
+        has_values = bool(titles) and any(map(_is_number, cells))  # under a header, only a row of units has none
+        if not rows and not has_values and (not stamped or (columns > 1 and sum(map(bool, cells)) < 2)):
             continue
         if not stamped or len(cells) <= max(others, default=0) or any(cells[len(titles) or columns :]):
             raise PfslamError(

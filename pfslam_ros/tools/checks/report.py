@@ -13,6 +13,7 @@ class Report:
     used: dict[str, str] = field(default_factory=dict)
     calibration: dict[str, str] = field(default_factory=dict)
     measured: dict[str, float | None] = field(default_factory=dict)
+    flown: dict[str, dict[str, float | None]] = field(default_factory=dict)  # as given, and with the remedy
     findings: list[Finding] = field(default_factory=list)
 
     @property

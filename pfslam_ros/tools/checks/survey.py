@@ -1,126 +1,71 @@
-"""One pass through a recording, with the feature and IMU stages but no filter."""
+"""One pass through a whole recording without its pixels: the stamps, the IMU's readings, and where it moves."""
 
+from array import array
 from collections import Counter
 
 import numpy as np
+from tqdm import tqdm
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
-from pfslam_ros.core.images import BadImageError, EncodedImage
+from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import ImuSample, WheelSample
-from pfslam_ros.core.settings import Settings, make_settings
-from pfslam_ros.estimation.features.stage import FeatureStage
-from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
-from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
-from pfslam_ros.estimation.inertial.stage import InertialStage
-from pfslam_ros.estimation.inertial.turning import Agreement
-from pfslam_ros.estimation.monitoring.extrinsics import extrinsics_findings, missing_extrinsics
-from pfslam_ros.estimation.monitoring.imu import unit_findings, vibration_findings
-from pfslam_ros.estimation.monitoring.in_flight import ImageWatch, clock_findings
-from pfslam_ros.io.pictures import read_mask
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.inertial.input_correction import corrected_sample
+from pfslam_ros.estimation.monitoring.imu import dead_sensor_findings, held_findings, unit_findings
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.tools.checks import timing
-from pfslam_ros.tools.checks.report import Report
 
-_TRACKED_NS = 60_000_000_000  # the stamps are checked to the end, the images only this far
-_ROUND_NS = 4_000_000_000
-_SEARCHES = LARGEST_OFFSET, 1.5, 5.0  # seconds of time offset
+_UNIT_SECONDS = 3.0
+_LIVELY = np.repeat([0.05, 0.5], 3)  # rad/s and m/s² from one second to the next; more says no more
 
 
 class Survey:
-    def __init__(self, recording: Recording, settings: Settings) -> None:
-        self._recording, self._settings = recording, settings
-        tracking = {name: getattr(settings, name) for name in ("mask", "frame_rate")}
-        self._features = FeatureStage(recording.camera, make_settings(tracking), read_mask(settings))
-        self._inertial, self._images = InertialStage(recording.imu_noise, settings), ImageWatch(None)
-        self._image_ns: list[int] = []
-        self._imu_ns: list[int] = []
-        self._agreements: list[Agreement] = []
-        self._units: list[list[Finding]] = []
-        self._damaged = self._invalid_samples = 0
-
-    def run(self, start: float, report: Report) -> None:
-        first_ns, rounds = None, 0
-        for arrival_ns, reading in self._recording.arrivals(start):
-            is_image = isinstance(reading, EncodedImage)
-            if is_image or isinstance(reading, ImuSample | WheelSample):
-                (self._image_ns if is_image else self._imu_ns).append(reading.stamp_ns)
-            self._invalid_samples += isinstance(reading, ImuSample) and not np.isfinite(reading.reading).all()
+    def __init__(self, recording: Recording, settings: Settings, start: float, progress: bool = False) -> None:
+        self._recording = recording
+        image_ns, imu_ns, rows = array("q"), array("q"), array("d")
+        first_ns = None
+        arrivals = recording.arrivals(start, pixels=False)
+        total = recording.images.count + recording.imu.count
+        for arrival_ns, reading in tqdm(arrivals, "reading", total, leave=False, disable=not progress, delay=0.5):
             first_ns = arrival_ns if first_ns is None else first_ns
-            if arrival_ns - first_ns > _TRACKED_NS:
-                continue
-            if isinstance(reading, EncodedImage):
-                self._track(reading)
-            else:
-                self._inertial.add_sample(reading)
-            if (arrival_ns - first_ns) // _ROUND_NS > rounds:
-                rounds += 1
-                self._take_stock(with_turning=rounds % 5 == 0)
-        self._take_stock(with_turning=rounds % 5 > 0 or not self._agreements)
-        if not self._image_ns or not self._imu_ns:
-            raise PfslamError(f"{self._recording.path} has no images or no IMU samples after second {start:g}")
-        self._conclude(report)
+            if isinstance(reading, EncodedImage | ImuSample | WheelSample):
+                (image_ns if isinstance(reading, EncodedImage) else imu_ns).append(reading.stamp_ns)
+            if isinstance(reading, ImuSample):
+                rows.extend([(arrival_ns - first_ns) * 1e-9, *corrected_sample(reading, settings).reading.tolist()])
+        if not image_ns or not imu_ns:
+            raise PfslamError(f"{recording.path} has no images or no IMU samples after second {start:g}")
+        self.image_ns, self.imu_ns, table = np.array(image_ns), np.array(imu_ns), np.reshape(rows, (-1, 7))
+        valid = np.isfinite(table).all(axis=1)
+        self._invalid, self._seconds, self._readings = int((~valid).sum()), table[valid, 0], table[valid, 1:]
+        self.image_rate, self.imu_rate = timing.rate_of(self.image_ns), timing.rate_of(self.imu_ns)
 
-    def _track(self, image: EncodedImage) -> None:
-        if not self._features.wants(image.stamp_ns):
-            return
-        try:
-            grey = image.grey()
-        except BadImageError:
-            self._damaged += 1
-            return
-        frame = self._features.track(image.stamp_ns, grey)
-        self._images.add(grey, frame)
-        self._inertial.add_image(frame.stamp_ns, frame.points)
+    def findings(self) -> list[Finding]:
+        recording = self._recording
+        findings = timing.stream_findings(recording.images.topic, self.image_ns, is_imu=False)
+        if recording.wheels:
+            return findings
+        findings += timing.stream_findings(recording.imu.topic, self.imu_ns, is_imu=True)
+        if self._invalid:
+            text = f"{recording.imu.topic} has {self._invalid} invalid sample(s), which are dropped."
+            findings.append(Finding("imu", text, "Check the IMU and its driver.", 2 * self._invalid > len(self.imu_ns)))
+        if dead := dead_sensor_findings(self._readings):
+            return findings + dead
+        parts = max(1, round(len(self._readings) / max(_UNIT_SECONDS * self.imu_rate, 1)))
+        found = [one for part in np.array_split(self._readings, parts) for one in unit_findings(part)]
+        votes = Counter((one.kind, one.fix) for one in found)
+        findings += {one.kind: one for one in found if 2 * votes[one.kind, one.fix] >= parts}.values()
+        return findings + held_findings(self._readings, self.imu_rate)
 
-    def _take_stock(self, with_turning: bool) -> None:
-        self._units.append(unit_findings(self._inertial.recent_readings()))
-        if with_turning:
-            tries = [self._inertial.compare_turning(reach) for reach in _SEARCHES]
-            self._agreements.append(next((one for one in tries if one.found_offset[1]), tries[0]))
+    def first_lively(self, seconds: float) -> float:
+        """Where the first stretch of that length begins that has half as much motion as the liveliest.
 
-    def _conclude(self, report: Report) -> None:
-        recording, stage = self._recording, self._inertial
-        image_ns, imu_ns = np.array(self._image_ns), np.array(self._imu_ns)
-        offsets = [one.found_offset[0] for one in self._agreements if one.found_offset[1]]
-        offset = round(float(np.median(offsets)), 3) + 0.0 if offsets else None
-        report.measured = {
-            "duration_s": float(imu_ns[-1] - imu_ns[0]) * 1e-9,
-            "image_rate_hz": timing.rate_of(image_ns),
-            "imu_rate_hz": timing.rate_of(imu_ns),
-            "time_offset_s": offset,
-            "vibration_m_s2": float(stage.worst_vibration.sigmas[3]),
-        }
-        findings = report.findings
-        findings += timing.stream_findings(recording.images.topic, image_ns, is_imu=False)
-        findings += [] if recording.wheels else timing.stream_findings(recording.imu.topic, imu_ns, is_imu=True)
-        findings += clock_findings(stage) or timing.overlap_findings(image_ns + stage.clock.gap_ns, imu_ns)
-        findings += timing.offset_findings(offset, self._settings.time_offset, stage.clock.jitter)
-        kinds = Counter(finding.kind for found in self._units for finding in found)
-        findings += {
-            one.kind: one for found in self._units for one in found if 2 * kinds[one.kind] >= len(self._units)
-        }.values()
-        findings += vibration_findings(stage.worst_vibration) + self._images.findings() + self._extrinsics_findings()
-        if invalid := self._invalid_samples:
-            text = f"{recording.imu.topic} has {invalid} invalid sample(s), which are dropped."
-            findings.append(Finding("imu", text, "Check the IMU and its driver.", 2 * invalid > len(imu_ns)))
-        if self._damaged:
-            findings.append(
-                Finding("images", f"{self._damaged} image(s) cannot be decoded.", "", not self._features.frames)
-            )
-        if self._features.frozen > 0.1 * self._features.frames:
-            findings.append(
-                Finding("images", f"{self._features.frozen} image(s) repeat the one before.", "Check the driver.")
-            )
-        if stage.counts().get("images_without_gimbal", 0) > self._features.frames / 2:
-            text = (
-                "The gimbal's angles cannot be used: they are seldom there, or the IMU's messages have no orientation."
-            )
-            findings.append(Finding("gimbal", text, "Check gimbal_topic and imu_topic.", fatal=True))
-
-    def _extrinsics_findings(self) -> list[Finding]:
-        seen, felt = (np.vstack([getattr(one, side) for one in self._agreements]) for side in ("seen", "felt"))
-        if not self._recording.origins["mounting"] and not self._inertial.has_gimbal:
-            return missing_extrinsics(seen, felt)
-        T_imu_cam = corrected_extrinsics(self._recording.T_imu_cam, self._settings)
-        return extrinsics_findings(seen, felt, T_imu_cam, self._inertial.has_gimbal)
+        A vehicle that waits on the ground shows none of its faults.
+        """
+        _, second, counts = np.unique(self._seconds.astype(int), return_inverse=True, return_counts=True)
+        if len(counts) <= seconds + 1:
+            return 0.0
+        means = np.column_stack([np.bincount(second, axis) / counts for axis in self._readings.T])
+        motion = np.minimum(np.abs(np.diff(means, axis=0)) / _LIVELY, 1).max(axis=1) ** 2
+        sums = np.convolve(motion, np.ones(round(seconds)), "valid")
+        return max(0.0, float(np.floor(self._seconds[second == np.argmax(sums >= sums.max() / 2)][0])))

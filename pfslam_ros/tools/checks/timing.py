@@ -4,11 +4,12 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
 
 _SLOW_IMU, _TOO_SLOW_IMU, _SLOW_CAMERA = 45.0, 15.0, 4.0  # Hz
 _IMU_GAP, _IMU_HOLE = 0.045, 2.0  # seconds
-_NOTABLE_OFFSET, _NOTABLE_JITTER = 0.035, 0.005
+NOTABLE_OFFSET, _NOTABLE_JITTER = 0.035, 0.005
 
 
 def rate_of(stamps_ns: Array) -> float:
@@ -49,15 +50,15 @@ def overlap_findings(image_ns: Array, imu_ns: Array) -> list[Finding]:
     ]
 
 
-def offset_findings(found: float | None, assumed: float, jitter: float) -> list[Finding]:
+def offset_findings(found: float | None, settings: Settings, jitter: float) -> list[Finding]:
     findings = []
-    if found is not None and abs(found - assumed) > _NOTABLE_OFFSET:
+    if found is not None and abs(found - settings.time_offset) > NOTABLE_OFFSET:
         text = f"The images' stamps are about {abs(found) * 1e3:.0f} ms {'late' if found < 0 else 'early'}."
         if abs(found) < LARGEST_OFFSET:
             fix = f"The filter finds this by itself; for a clean start in the nodes, set time_offset={found:.3f}."
             findings.append(Finding("time_offset", text, fix))
         else:
-            findings.append(Finding("time_offset", text, f"Set clock_gap={found:.2f}.", fatal=True))
+            findings.append(Finding.mended_by("time_offset", text, clock_gap=round(settings.clock_gap + found, 2)))
     if jitter > _NOTABLE_JITTER:
         text = f"The images' stamps jitter by {jitter * 1e3:.0f} ms, which is allowed for but costs accuracy."
         findings.append(Finding("jitter", text, "Stamp images in the driver, when they are exposed."))

@@ -59,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     bench = commands.add_parser("bench", help="regenerate comparisons as tables and plots; an interrupted one resumes")
     bench.add_argument(
         "suite",
-        choices=["papers", "covariance", "particles", "objects", "speed", "long", "closed-loop"],
+        choices=["papers", "covariance", "particles", "objects", "speed", "long", "closed-loop", "check"],
         metavar="SUITE",
         help="%(choices)s",
     )
@@ -92,7 +92,12 @@ def _add_object_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="INPUT", help="a ROS 1 bag, a ROS 2 bag (folder, .db3 or .mcap) or a EuRoC folder")
+    add(
+        "input",
+        type=Path,
+        metavar="INPUT",
+        help="a ROS 1 or ROS 2 bag, a EuRoC folder, or a video and IMU log's folder",
+    )
     add("--preset", default="default", metavar="NAME", help="default, stratified, homography, unscented or objects")
     add("--config", type=Path, metavar="FILE", help="a YAML file of settings")
     add("--calibration", metavar="FILE", help="calibration file or folder; overrides what the recording holds")

@@ -22,6 +22,11 @@ def as_text(report: Report) -> str:
         "Used": [f"{role}: {topic}" for role, topic in report.used.items()],
         "Calibration": [f"{part}: {text}" for part, text in report.calibration.items()],
         "Measured": [_MEASURED[name].format(value) for name, value in report.measured.items() if value is not None],
+        "Flown": [
+            f"{name.replace('_', ' ')}, from second {one['from_s']:.0f} to {one['to_s']:.0f}: "
+            f"poses for {one['posed_share']:.0%} of the frames, {one['restarts']} restart(s)"
+            for name, one in report.flown.items()
+        ],
         "Findings": [f"{'error' if one.fatal else 'warning'}: {one}" for one in report.findings] or ["none"],
     }
     lines = [line for title, rows in sections.items() if rows for line in (title, *(f"  {row}" for row in rows))]

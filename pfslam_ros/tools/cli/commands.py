@@ -26,7 +26,7 @@ def check(arguments: Namespace) -> int:
     from pfslam_ros.tools.checks.recording import check_recording
     from pfslam_ros.tools.cli.check import as_text
 
-    report = check_recording(arguments.input, _settings(arguments), arguments.start)
+    report = check_recording(arguments.input, _settings(arguments), arguments.start, sys.stderr.isatty())
     print(json.dumps(report.as_dict(), indent=2) if arguments.json else as_text(report))
     return 0 if report.usable else 1
 
@@ -104,6 +104,10 @@ def bench(arguments: Namespace) -> None:
         from pfslam_ros.tools.bench import closed_loop
 
         return print(closed_loop.run(arguments.out, arguments.seeds or 20, arguments.jobs, arguments.scheduler))
+    if arguments.suite == "check":
+        from pfslam_ros.tools.bench import checker
+
+        return print(checker.run(arguments.out, arguments.seeds or 50))
     if arguments.suite in robustness.SUITES:
         results = runner.run_all(
             robustness.SUITES[arguments.suite],
@@ -131,6 +135,9 @@ def _print_outcome(summary: dict[str, Any], out: Path) -> None:
     counts, report = summary["counts"], (out / "report.html").resolve()
     if not counts["odometry_poses"] and not counts.get("objects", 1):
         raise PfslamError(f"the filter never started, and none of the prepared objects was found; see {report}")
+    if (failure := summary.get("failure")) and failure["fatal"]:
+        never = "" if counts["odometry_poses"] else "the filter never started. "
+        raise PfslamError(f"{never}{failure['text']} {failure['fix']} See {report}")
     if not counts["odometry_poses"]:
         causes = " ".join(text for text in summary["warnings"] if not text.startswith("Only "))
         raise PfslamError(f"the filter never started. {causes or '`pfslam check` may say why.'} See {report}")

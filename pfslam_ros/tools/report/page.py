@@ -81,6 +81,10 @@ def _verdict(summary: Mapping[str, Any]) -> str:
         style, text = "bad", "Not relocalised: nothing that the camera saw is in the saved map."
     elif counts.get("restarts"):
         style, text = "bad", "Tracking was interrupted. Do not rely on this path as a whole."
+    elif 2 * counts["odometry_poses"] < counts["frames"]:
+        style, text = "bad", "Under half of the frames have a pose. `pfslam check` looks for the cause."
+    elif summary.get("failure"):
+        style, text = "bad", "The recording or its calibration has a mistake. Do not rely on this path."
     elif warnings:
         style, text = "warn", "The flight was tracked, with warnings."
     else:

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.filter.rig import FoundRig
@@ -50,6 +51,7 @@ class RunFacts:
     start_was_told: bool = False
     rig: FoundRig | None = None
     imu_noise: ImuNoise | None = None
+    failure: Finding | None = None
 
 
 def write_results(
@@ -103,6 +105,8 @@ def _write_all(
     add_status_changes(summary, recorder.status_changes(), frames)
     summary["warnings"][:0] = recorder.warnings
     summary.update(input=dict(facts.source), timings=facts.timings, warnings=facts.warnings + summary["warnings"])
+    summary["failure"] = asdict(facts.failure) | {"remedy": dict(facts.failure.remedy)} if facts.failure else None
+    summary["warnings"][:0] = [str(facts.failure)] if facts.failure else []
     if settings.particle_kind == "independent" and not facts.start_was_told:
         summary["warnings"].append(_PAPERS_NEED)
     if reference and len(trajectory.stamps_ns) and not comparison:

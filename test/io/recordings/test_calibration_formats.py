@@ -170,3 +170,13 @@ def test_fuzzed_files_give_only_the_products_error(tmp_path, kind):
         with suppress(PfslamError):
             loaded += bool(load_calibration(file))
     assert 0 < loaded < 150
+
+
+def test_a_transform_that_is_added_to_a_file_is_never_passed_over(tmp_path):
+    turned = Pose(exp(np.array([0.0, 0.0, 1.0])), np.zeros(3)).matrix()
+    old, new, file = f"T_cam_imu: {np.eye(4).tolist()}", f"T_imu_cam: {turned.tolist()}", tmp_path / "chain.yaml"
+    file.write_text(f"cam0:\n  {old}\n{new}\n")
+    assert np.allclose(load_calibration(file).T_imu_cam.matrix(), turned)
+    file.write_text(f"cam0:\n  {old}\n  {new}\n")
+    with pytest.raises(PfslamError, match="not the inverse of T_cam_imu"):
+        load_calibration(file)

@@ -283,6 +283,14 @@ def test_stamps_in_bursts_are_spread(samples, burst, apart_ns):
     assert max(abs(one.stamp_ns - true.stamp_ns) for one, true in zip(read[30:], samples[30:], strict=True)) < 10**6
 
 
+def test_the_stamps_of_a_link_that_stalls_and_loses_samples_are_left_alone(samples):
+    pauses_ns = np.cumsum(np.resize([10, 20, 10, 80, 10, 90], len(samples))) * 10**6
+    sent = [replace(one, stamp_ns=int(pauses_ns[k // 3]) + k % 3 * 50_000) for k, one in enumerate(samples)]
+    stamps = EvenStamps()
+    read = [one for sample in sent for one in stamps.add(sample)] + stamps.finish()
+    assert [one.stamp_ns for one in read[60:]] == [one.stamp_ns for one in sent[60:]]
+
+
 def test_even_stamps_are_neither_moved_nor_delayed_by_messages_that_come_twice(samples):
     stamps = EvenStamps()
     assert all(stamps.add(one)[0] is one for sample in samples for one in (sample, sample))

@@ -13,10 +13,9 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, from_quaternion, log
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import GRAVITY_WORLD, ImuSample
-from pfslam_ros.core.settings import Settings, make_settings
-from pfslam_ros.estimation.inertial.input_correction import FLU_FRD
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.inertial.input_correction import FLU_FRD, R_LINK_OPTICAL
 from pfslam_ros.io.calibration.files import load_calibration
-from pfslam_ros.io.config import parse_assignments
 from pfslam_ros.tools.checks.recording import check_recording
 from pfslam_ros.tools.cli import main
 from pfslam_ros.tools.sim.bag_writer import write_flight
@@ -72,8 +71,11 @@ MISTAKES = {
         "imu": lambda one: replace(one, accel=one.accel + GRAVITY_WORLD @ from_quaternion(one.orientation))
     },
     "imu_axes=frd": {"imu": lambda one: replace(one, gyro=FLU_FRD @ one.gyro, accel=FLU_FRD @ one.accel)},
+    "accel_scale=-1.0": {"imu": lambda one: replace(one, accel=-one.accel)},
+    "camera_axes=link": {"T_imu_cam": EXTRINSIC @ Pose(R_LINK_OPTICAL.T, np.zeros(3))},
     "invert_extrinsic=true": {"T_imu_cam": EXTRINSIC.inverse()},
 }
+ONE_OF_EACH_KIND = "gyro_unit=deg/s", "accel_scale=-1.0", "camera_axes=link"
 
 
 def test_a_sound_recording_raises_no_alarm(written, capsys):
@@ -84,15 +86,29 @@ def test_a_sound_recording_raises_no_alarm(written, capsys):
     )
 
 
-@pytest.mark.parametrize("setting", MISTAKES)
+@pytest.mark.parametrize(
+    "setting", [pytest.param(one, marks=() if one in ONE_OF_EACH_KIND else pytest.mark.slow) for one in MISTAKES]
+)
 def test_a_mistake_is_named_with_the_setting_that_mends_it(written, setting, capsys, tmp_path):
     bag = str(written(**MISTAKES[setting]))
     assert main(["check", bag, "--json"]) == 1
     report = json.loads(capsys.readouterr().out)
     assert not report["usable"] and [setting in finding["fix"] for finding in report["findings"]] == [True]
-    assert not check_recording(bag, make_settings(parse_assignments([setting]))).findings
+    assert report["findings"][0]["remedy"] and "With the remedy: poses for" in report["findings"][0]["text"]
+    assert report["flown"]["with_remedy"]["posed_share"] > 0.8 and report["flown"]["with_remedy"]["restarts"] == 0
     assert main(["run", bag, "--out", str(tmp_path / "out"), "--no-refine", "--set", setting]) == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["errors"]["rmse_m"] < 0.3
+
+
+def test_a_run_with_a_weak_gyro_ends_with_the_cause_and_a_setting_that_works(written, tmp_path, capsys):
+    bag = written(imu=lambda one: replace(one, gyro=0.872 * one.gyro))
+    run = ["run", str(bag), "--out", str(tmp_path / "out"), "--no-refine"]
+    assert main(run) == 1
+    setting = re.search(r"gyro reads 1\d% too low.*(gyro_scale=1\.\d+).*pfslam check", capsys.readouterr().err)[1]
+    assert 'class="verdict bad"' in (tmp_path / "out/report.html").read_text()
+    assert main([*run, "--set", setting]) == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["errors"]["rmse_m"] < 0.3 and summary["failure"] is None
 
 
 @pytest.mark.parametrize("setting", ["accel_unit=g", "add_gravity=true"])

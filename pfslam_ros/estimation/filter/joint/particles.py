@@ -141,6 +141,7 @@ class JointParticles:
             offered=int((~outliers[seen]).sum()),
             loop_matches=np.zeros(len(updates)),
             at_rest=self._aiding.zero_velocity.at_rest,
+            dropped_sensors=frozenset(self._aiding.dropped),
             refused_ids=self._refused_ids,
             track_noise=self.noise.typical_factor,
         )

@@ -13,6 +13,7 @@ _MOST_HELD = 200
 _WATCHED, _FEWEST_WATCHED = 64, 12  # intervals
 _WITHIN_BURST = 0.2  # of the period
 _LEAST_SHARE = 0.3  # of the intervals that lie within bursts
+_MOST_IRREGULAR = 3  # the long pauses over the short ones
 
 
 class ImuJoiner:
@@ -57,7 +58,7 @@ class EvenStamps:
         interval_ns = sample.stamp_ns - last.stamp_ns if last else -1
         if last and interval_ns == 0 and np.array_equal(last.reading, sample.reading):  # the same message again
             return [] if self._burst else [sample]
-        if 0 <= interval_ns <= _LONGEST_WAIT_NS:
+        if 0 <= interval_ns <= 2 * _LONGEST_WAIT_NS:
             self._watch(interval_ns)
         goes_on = 0 <= interval_ns < _WITHIN_BURST * self._period_ns and len(self._burst) < _MOST_HELD
         given = [] if goes_on else self.finish()
@@ -83,5 +84,8 @@ class EvenStamps:
         self._count += 1
         if self._count % _FEWEST_WATCHED == 0:
             mean_ns = sum(self._intervals_ns) // len(self._intervals_ns)
-            within = sum(one < _WITHIN_BURST * mean_ns for one in self._intervals_ns)
-            self._period_ns = mean_ns if within > _LEAST_SHARE * len(self._intervals_ns) else 0
+            pauses = sorted(one for one in self._intervals_ns if one >= _WITHIN_BURST * mean_ns)
+            bursty = len(pauses) < (1 - _LEAST_SHARE) * len(self._intervals_ns)
+            # A link that stalls and loses samples leaves pauses of any length. Its stamps are the best that there is.
+            regular = pauses[-1 - len(pauses) // 6] <= _MOST_IRREGULAR * pauses[len(pauses) // 6]
+            self._period_ns = mean_ns if bursty and regular else 0

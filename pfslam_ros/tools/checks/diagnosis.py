@@ -1,0 +1,141 @@
+"""The filter as the judge: it flies a stretch as it is, and then with each remedy that might help."""
+
+from dataclasses import dataclass, field, replace
+
+from pfslam_ros.core.finding import Finding
+from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
+from pfslam_ros.estimation.monitoring.camera import intrinsics_findings
+from pfslam_ros.tools.checks.remedies import Suspect, changed
+from pfslam_ros.tools.checks.stretch import Stretch
+from pfslam_ros.tools.checks.suspects import missing_rotation, suspects, unknown_lens, usual_lens
+from pfslam_ros.tools.checks.timing import NOTABLE_OFFSET
+from pfslam_ros.tools.checks.trial import Trial, fly
+from pfslam_ros.tools.report.calibration import calibration_changes, calibration_warnings
+
+_MOST_TRIALS, _MOST_TUNINGS = 4, 2
+_WELL_TUNED = 2.0  # strain
+# Where the filter also works without a remedy, that must shrink its corrections, or else put its calibration right.
+_CLEARLY_SMALLER, _USUAL_STRAIN = 0.75, 5.0
+_CALIBRATE = "`pfslam calibrate` finds the lens and the mounting from a flight that turns about two axes."
+
+
+@dataclass
+class Diagnosis:
+    as_given: Trial | None = None
+    mended: Trial | None = None
+    remedies: list[Suspect] = field(default_factory=list)  # which together made it work, or work better
+    findings: list[Finding] = field(default_factory=list)
+
+
+def diagnose(
+    stretch: Stretch, settings: Settings, known: list[Suspect], progress: bool = False, trials: int = _MOST_TRIALS
+) -> Diagnosis:
+    """`known` are the mistakes that the readings show by themselves."""
+    complete = _has_mounting(stretch) and not any(one.fatal for one in intrinsics_findings(stretch.recording.camera))
+    before = _trial(stretch, settings, [], "flying" * progress) if complete else None
+    if before and before.is_at_ease:
+        return Diagnosis(before)
+    if stretch.recording.wheels or settings.particle_kind != "joint":  # the papers' filters fail on sound data too
+        return Diagnosis(before, findings=[] if before and before.works else _unexplained(stretch, before, known))
+    so_far = _trial(stretch, settings, known, "trying" * progress) if known and complete else before
+    if before and before.works and not (so_far and so_far.works):
+        known, so_far = [], before
+    works = bool(so_far and so_far.works)
+    others = [] if so_far and so_far.is_at_ease else ranked(stretch, settings, known, so_far)
+    for rough in [one for one in others if one.evident or not works][:trials]:
+        suspect, after = _tried(stretch, settings, known, rough, progress)
+        if _helps(so_far, after):
+            return _advice(before, after, [*known, suspect])
+    if not (so_far and works):
+        return Diagnosis(before, findings=_unexplained(stretch, before, known))
+    return _advice(before, so_far, known) if known else Diagnosis(before, findings=_doubts(so_far))
+
+
+def flies_well(stretch: Stretch, settings: Settings) -> bool:
+    flown = _trial(stretch, settings, [], "")
+    return flown.works and not flown.is_strained
+
+
+def ranked(stretch: Stretch, settings: Settings, known: list[Suspect], flown: Trial | None) -> list[Suspect]:
+    """What else may be wrong, once the known mistakes are mended."""
+    for one in known:
+        settings = changed(settings, one.settings)
+    settings = _with_found_offset(stretch, settings)
+    if unfit := [one for one in intrinsics_findings(stretch.recording.camera) if one.fatal]:
+        guessed = stretch.seen_by(usual_lens(stretch.recording.camera))
+        return unknown_lens(guessed, _with_found_offset(guessed, settings), unfit[0].text) * _has_mounting(stretch)
+    return suspects(stretch, settings, flown) if _has_mounting(stretch) else missing_rotation(stretch, settings)
+
+
+def _tried(
+    stretch: Stretch, settings: Settings, known: list[Suspect], suspect: Suspect, progress: bool
+) -> tuple[Suspect, Trial]:
+    """A fitted remedy is flown again with the numbers that its flight has found, for as long as that eases it."""
+    doing = f"trying {suspect.kind}" * progress
+    flown = _trial(stretch, settings, [*known, suspect], doing)
+    for _ in range(_MOST_TUNINGS * suspect.fitted):
+        if not flown.rig or (flown.works and flown.strain() < _WELL_TUNED):
+            break
+        tuned = suspect.tuned_by(flown.rig)
+        again = _trial(stretch, settings, [*known, tuned], doing)
+        if not again.works or (flown.works and again.strain() >= flown.strain()):
+            break
+        suspect, flown = tuned, again
+    return suspect, flown
+
+
+def _helps(before: Trial | None, after: Trial) -> bool:
+    if not after.works or after.is_strained:  # the filter can bend its calibration far enough to hide a false remedy
+        return False
+    if not (before and before.works):
+        return True
+    eased = before.is_strained and after.strain() < min(_USUAL_STRAIN, before.strain() / 2)
+    return eased or (after.correction < _CLEARLY_SMALLER * before.correction and after.strain() < before.strain())
+
+
+def _doubts(trial: Trial) -> list[Finding]:
+    texts = calibration_warnings(calibration_changes(trial.rig)) if trial.rig else []
+    return [Finding("calibration", text) for text in texts]
+
+
+def _has_mounting(stretch: Stretch) -> bool:
+    return bool(stretch.recording.origins.get("mounting", True)) or stretch.inertial.has_gimbal
+
+
+def _with_found_offset(stretch: Stretch, settings: Settings) -> Settings:
+    """As `pfslam run` begins again with it."""
+    found = stretch.time_offset
+    notable = found is not None and abs(found) < LARGEST_OFFSET and abs(found - settings.time_offset) > NOTABLE_OFFSET
+    return changed(settings, {"time_offset": found}) if notable else settings
+
+
+def _trial(stretch: Stretch, settings: Settings, remedies: list[Suspect], doing: str) -> Trial:
+    T_imu_cam = stretch.recording.T_imu_cam
+    for one in remedies:
+        settings = changed(settings, one.settings)
+        stretch = stretch.seen_by(one.calibration.camera) if one.calibration.camera else stretch
+        T_imu_cam = one.calibration.T_imu_cam or T_imu_cam
+    return fly(stretch, _with_found_offset(stretch, settings), T_imu_cam, doing, to_the_end=not remedies)
+
+
+def _advice(before: Trial | None, after: Trial, remedies: list[Suspect]) -> Diagnosis:
+    seen = f"With the remedy: {after}." + (f" Without: {before}." if before else "")
+    return Diagnosis(before, after, remedies, [one.finding(seen) for one in remedies])
+
+
+def _unexplained(stretch: Stretch, trial: Trial | None, known: list[Suspect]) -> list[Finding]:
+    """No remedy is given, since none has been seen to work."""
+    findings = [Finding(one.kind, f"{one.text} To mend that alone is not enough.", "", fatal=True) for one in known]
+    findings += [replace(one, fix=_CALIBRATE) for one in intrinsics_findings(stretch.recording.camera) if one.fatal]
+    if not _has_mounting(stretch):
+        text = "No camera-to-IMU transform is given, and none that works is found."
+        findings.append(Finding("extrinsic", text, _CALIBRATE, fatal=True))
+    if trial is None:
+        return findings
+    if loose := [one for one in trial.findings if one.kind == "gimbal"]:
+        return findings + loose * (not known)
+    why = "its checks find that camera and IMU disagree" if any(one.fatal for one in trial.findings) else trial.reason
+    text = f"The filter fails from second {stretch.begin:.0f} to {stretch.begin + stretch.seconds:.0f}: {trial}; {why}."
+    fix = _CALIBRATE if trial.restarts else "It needs turns or changes of speed to start; --start tries a later part."
+    return [*findings, Finding("filter", text, f"None of the usual remedies helps. {fix}", fatal=True)]
