@@ -30,8 +30,9 @@ class Step:
     scale_known: bool
     scale_sigma: float  # as a share
     scene_distance: float  # typical of the best particle's landmarks; zero when it has none
-    track_noise: float = 1.0  # as in `Evidence`
     dropped_sensors: frozenset[str] = frozenset()
+    track_noise: float = 1.0  # these two as in `Evidence`
+    scale_doubt: float = 0.0
 
 
 class ParticleLoop:
@@ -82,6 +83,7 @@ class ParticleLoop:
             scale_sigma=self.particles.scale_sigma,
             scene_distance=_typical_distance(self._scene[1]),
             track_noise=evidence.track_noise,
+            scale_doubt=evidence.scale_doubt,
         )
 
     def reweigh(self, log_likelihoods: Array) -> None:

@@ -25,6 +25,7 @@ class Evidence:
     refused_ids: Array = field(default_factory=lambda: np.zeros(0, int))  # tracks that all particles have given up
     track_noise: float = 1.0  # the sigma that a typical track was given, over the tracker's own
     dropped_sensors: frozenset[str] = frozenset()  # of "height" and "range", those that keep disagreeing
+    scale_doubt: float = 0.0  # the share by which the start's hypotheses disagreed on the scale
 
 
 class Particles(Protocol):

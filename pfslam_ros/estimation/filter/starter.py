@@ -99,7 +99,9 @@ class Starter:
         since = sum((frame[0] for frame in rest), ())
         timing = Timing(step.estimate.nav.time_offset)
         particle = second_particle(step, since, first_motion[-1].metadata, earlier, timing, self._rig)
-        loop = self.loop_of(self._joint([particle], first_motion[-1].end_ns), first_points)
+        again = self._joint([particle], first_motion[-1].end_ns)
+        again.doubt = step.scale_doubt
+        loop = self.loop_of(again, first_points)
         first_distance = step.scene_distance
         for motion, points, _ in rest:
             step = loop.step(motion, points)
@@ -136,7 +138,7 @@ class Starter:
         nav = NavState(R_world_imu, np.zeros(3), v_world, np.zeros(6), 0.0, newest.end_gyro)
         return Estimate(newest.end_ns, nav, np.zeros((NAV_SIZE, NAV_SIZE)))
 
-    def _joint(self, particles: list[JointParticle], stamp_ns: int, scale_known: bool = False) -> Particles:
+    def _joint(self, particles: list[JointParticle], stamp_ns: int, scale_known: bool = False) -> JointParticles:
         settings, patience_ns = (
             self._joint_settings,
             0 if self._settings.detector == "patches" else _DETECTOR_PATIENCE_NS,

@@ -59,6 +59,7 @@ class FrameResult:
     keyframes: list[Keyframe] = field(default_factory=list)
     T_map_best: Pose | None = None  # of the IMU in the best particle, where the particles are `objects`
     track_noise: float = 1.0
+    scale_doubt: float = 0.0
     clock_step_ns: int = 0  # what the IMU's clock is ahead of steady time
     most_clock_step_ns: int = 0  # the most that it has been
 

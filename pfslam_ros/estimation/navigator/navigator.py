@@ -354,7 +354,7 @@ class Navigator:
             return result
         counts = {
             name: getattr(step, name)
-            for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest", "track_noise")
+            for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest", "track_noise", "scale_doubt")
         }
         result = replace(result, particles=len(loop.weights), **counts)
         if not gives_pose:

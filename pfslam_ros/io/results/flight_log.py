@@ -25,6 +25,7 @@ _ROW = np.dtype(
         ("resampled", "?"),
         ("at_rest", "?"),
         ("track_noise", "f4"),
+        ("scale_doubt", "f4"),
         ("position", "f8", 3),  # NaN from here on where no pose was given
         ("quaternion", "f8", 4),
         ("velocity", "f8", 3),
@@ -66,7 +67,8 @@ class FlightLog:
             result.loop_matches,
             result.resampled,
         )
-        self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, result.track_noise, *pose))
+        misfit = result.track_noise, result.scale_doubt
+        self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, *misfit, *pose))
         self.add_landmarks(result.finished_landmarks)
         if result.T_map_best:
             self._best.add(_pose_row(result.file_ns, result.T_map_best))

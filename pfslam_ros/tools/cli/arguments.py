@@ -40,6 +40,12 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("scenario", metavar="SCENARIO", help="demo, loops, survey, hover, paper-loops, tabletop, ...")
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     simulate.add_argument("--seed", type=_whole, default=0, metavar="N", help="seed of the ground, wind and noise")
+    simulate.add_argument(
+        "--flaws",
+        choices=["none", "careful", "hobby"],
+        default="none",
+        help="errors of the calibration, the IMU, the stamps and the ground, as real rigs have them (default: none)",
+    )
     simulate.add_argument("--duration", type=_positive, metavar="SECONDS", help="stop the flight early")
     simulate.add_argument("--photo", type=Path, metavar="FILE", help="an aerial photograph to fly over")
     simulate.add_argument(

@@ -25,7 +25,7 @@ NOT_RELOCALISED = (
     "The vehicle has not relocalised in the saved map, so no pose is given in it. "
     "trajectory_odometry.tum has the flight in a frame of its own."
 )
-_NOISY_TRACKS = 2.5
+_NOISY_TRACKS, _DOUBTED_SCALE = 2.5, 0.1
 _LEAST_POSED_SHARE = 0.9
 _LARGE_EXTRINSIC_ERROR = 2.0  # degrees
 
@@ -74,6 +74,11 @@ def summarise(
         warnings.append(
             f"The tracks scatter {noise:.1f} times as much as the images' noise explains, so they count for less and "
             "the uncertainty is larger. Plants in the wind, a shaking rolling shutter or edges at other depths do that."
+        )
+    if (doubt := float(given["scale_doubt"].max(initial=0.0))) > _DOUBTED_SCALE:
+        warnings.append(
+            f"At the start, the filter's hypotheses disagreed on the scale by {doubt:.0%}, so the uncertainty is larger. "
+            "IMU samples that are missing or stamped late do that."
         )
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")

@@ -18,6 +18,7 @@ from pfslam_ros.core.samples import ImuSample, MotionSample, Sample, WheelSample
 from pfslam_ros.io.recordings.recording import Arrival, Channel, Recording
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.sim.aids import aid_samples
+from pfslam_ros.tools.sim.flaws import MovingGround
 from pfslam_ros.tools.sim.ground import Ground, generate_picture, layout_picture
 from pfslam_ros.tools.sim.renderer import Renderer
 from pfslam_ros.tools.sim.scenarios import Scenario
@@ -51,26 +52,33 @@ def simulate(
     duration = min(duration or scenario.duration, scenario.duration)
     imu_times = np.arange(0, duration, 1 / scenario.imu_rate)
     image_times = np.arange(_FIRST_IMAGE, imu_times[-1], 1 / scenario.camera_rate)
-    samples = _motion_samples(scenario, vehicle, imu_times, rng)
+    flaws, flaw_rng = scenario.flaws, np.random.default_rng([seed, 3])
+    camera = flaws.stated_camera(scenario.camera, flaw_rng)
+    T_imu_cam = flaws.stated_extrinsics(scenario.T_imu_cam, flaw_rng)
+    samples = _motion_samples(scenario, vehicle, imu_times, rng, flaw_rng)
+    image_times = image_times[flaw_rng.random(len(image_times)) >= flaws.dropped]
+    image_stamps = _stamps(image_times + flaw_rng.normal(flaws.image_delay, flaws.image_jitter, len(image_times)))
+    readout = scenario.readout or flaws.readout
     T_ground_world = _wall_as_ground(scenario.start_height) if scenario.wheeled else Pose.identity()
 
     aids = aid_samples(scenario, vehicle, ground, imu_times, _stamps(imu_times), np.random.default_rng([seed, 2]))
 
     def images() -> Iterator[Arrival]:
         noise = np.random.default_rng([seed, 1])
-        renderer = Renderer(scenario.camera, ground, noise, scenario.movers, scenario.airframe_in_view)
+        moving = MovingGround(flaws, np.random.default_rng([seed, 4])) if flaws.plants or flaws.downwash else None
+        renderer = Renderer(scenario.camera, ground, noise, scenario.movers, scenario.airframe_in_view, moving=moving)
         rendered = image_times[: round(period * scenario.camera_rate) if period else None]
-        middles, ends = (vehicle.camera_poses(rendered + delay) for delay in (0.0, scenario.readout / 2))
+        middles, ends = (vehicle.camera_poses(rendered + delay) for delay in (0.0, readout / 2))
 
         def jpegs() -> Iterator[Array]:
             for t, middle, end in zip(rendered, middles, ends, strict=True):
                 exposure = scenario.exposure * (1 + 0.1 * float(np.sin(0.4 * t)))
-                image = renderer.render(T_ground_world @ middle, exposure, t, end if scenario.readout else None)
+                image = renderer.render(T_ground_world @ middle, exposure, t, end if readout else None)
                 if paint:
                     image = paint(image, scenario.camera, middle, noise)
                 yield cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 90])[1].ravel()
 
-        for stamp_ns, jpeg in zip(_stamps(image_times).tolist(), cycle(jpegs()) if period else jpegs(), strict=False):
+        for stamp_ns, jpeg in zip(image_stamps.tolist(), cycle(jpegs()) if period else jpegs(), strict=False):
             yield stamp_ns + _IMAGE_LATENCY_NS, EncodedImage(stamp_ns, jpeg)
 
     def stream() -> Iterator[Arrival]:
@@ -80,10 +88,10 @@ def simulate(
     recording = Recording(
         path=Path("simulation"),
         images=Channel("/camera/image_raw/compressed", "camera_optical_frame", len(image_times)),
-        imu=Channel("/odom" if scenario.wheeled else "/imu/data", "base_link", len(imu_times)),
+        imu=Channel("/odom" if scenario.wheeled else "/imu/data", "base_link", len(samples)),
         compressed=True,
-        camera=scenario.camera,
-        T_imu_cam=scenario.T_imu_cam,
+        camera=camera,
+        T_imu_cam=T_imu_cam,
         imu_noise=scenario.imu_noise,
         stream=stream,
         wheels=scenario.wheeled,
@@ -102,14 +110,19 @@ def stored_start(scenario: Scenario, seed: int) -> dict[str, Any]:
     return {"start_height": float(vehicle.position(t)[0, 2]), "start_velocity": velocity.tolist()}
 
 
-def _motion_samples(scenario: Scenario, vehicle: Vehicle, t: Array, rng: np.random.Generator) -> list[MotionSample]:
-    stamps_ns = _stamps(t).tolist()
+def _motion_samples(
+    scenario: Scenario, vehicle: Vehicle, t: Array, rng: np.random.Generator, flaw_rng: np.random.Generator
+) -> list[MotionSample]:
+    flaws = scenario.flaws
+    stamps_ns = _stamps(t + flaw_rng.normal(0, flaws.imu_jitter, len(t))).tolist()
     if scenario.wheeled:
         readings = vehicle.wheel_readings(t, rng).tolist()
         return [WheelSample(ns, speed, turn_rate) for ns, (turn_rate, speed) in zip(stamps_ns, readings, strict=True)]
     rows, error = vehicle.readings(t, rng), scenario.attitude_error
+    rows = flaws.imu_readings(t, rows, vehicle.R_world_imu(t)[:, 2], flaw_rng)
     orientations = [None] * len(t) if error is None else list(vehicle.orientations(t, error, rng))
-    return [ImuSample(ns, row[:3], row[3:], q) for ns, row, q in zip(stamps_ns, rows, orientations, strict=True)]
+    passed = list(zip(stamps_ns, rows, orientations, strict=True))[:: flaws.imu_every]
+    return [ImuSample(ns, row[:3], row[3:], q) for ns, row, q in passed]
 
 
 def _wall_as_ground(distance: float) -> Pose:

@@ -8,6 +8,7 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.tools.sim.flaws import MovingGround
 from pfslam_ros.tools.sim.ground import Ground
 from pfslam_ros.tools.sim.scenarios import Mover
 
@@ -28,10 +29,11 @@ class Renderer:
         movers: Sequence[Mover] = (),
         airframe_in_view: bool = False,
         quick: bool = False,
+        moving: MovingGround | None = None,
     ) -> None:
         """A `quick` one casts fewer rays, and cuts each image's noise out of a pool at a random place."""
         self._grid = grid = _QUICK_GRID if quick else _GRID
-        pixels = camera.width * camera.height
+        self._moving, pixels = moving, camera.width * camera.height
         self._noise_pool = rng.standard_normal(_POOLED_IMAGES * pixels, np.float32) if quick else None
         self._camera, self._ground, self._rng, self._movers = camera, ground, rng, movers
         self._airframe = _airframe(camera) if airframe_in_view else np.zeros((0, 0))
@@ -56,7 +58,9 @@ class Renderer:
         drop = np.full(len(spread), clearance)
         for _ in range(6):
             drop = origins[:, 2] - self._ground.height(origins[:, :2] + spread * drop[:, None])
-        x, y = (self._enlarged(axis) for axis in (origins[:, :2] + spread * drop[:, None]).T)
+        places = origins[:, :2] + spread * drop[:, None]
+        places += self._moving.shifts(places, clearance, t) if self._moving else 0.0
+        x, y = (self._enlarged(axis) for axis in places.T)
         footprint = max(clearance, 0.01) / self._camera.fx
         image = self._ground.brightness(x, y, footprint)
         for mover in self._movers:

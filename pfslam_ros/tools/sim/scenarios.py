@@ -8,6 +8,7 @@ from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.samples import ImuNoise
+from pfslam_ros.tools.sim.flaws import Flaws
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Scenario:
     grain_cells: tuple[float, ...] = (0.03, 0.008, 0.002)  # metres; pebbles and blades, finer than any aerial picture
     layout: str = ""  # blank ground with texture only in one of paper 5's layouts
     tells_start: bool = False  # height and velocity at the first image are stored with the flight
+    flaws: Flaws = field(default_factory=Flaws)
 
     @property
     def duration(self) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfslam_ros.core.geometry.camera import Camera
+from pfslam_ros.tools.sim.flaws import FLAWS
 from pfslam_ros.tools.sim.scenarios import Leg, Mover, Scenario, downward_extrinsics
 
 _CAMERA = Camera(480, 360, 285.0, 285.5, 241.0, 178.0, distortion=(-0.1, 0.02))
@@ -10,7 +11,10 @@ _LEGS, _LEG_SECONDS = 4, 6.0
 
 
 def varied_flight(seed: int, hard: bool) -> Scenario:
-    """A hard one starts in cruise or on the ground, and has movers and perhaps the airframe in view."""
+    """A hard one starts in cruise or on the ground, and has movers and perhaps the airframe in view.
+
+    Even seeds have a careful owner's flaws, and odd ones a hobby rig's.
+    """
     rng = np.random.default_rng([seed, hard])
     height = float(np.exp(rng.uniform(np.log(5), np.log(120))))
     speed = min(0.35 * height, 12.0) * rng.uniform(0.6, 1.0)
@@ -50,6 +54,7 @@ def varied_flight(seed: int, hard: bool) -> Scenario:
         camera_rate=10.0,
         movers=tuple(movers),
         airframe_in_view=hard and bool(rng.integers(2)),
+        flaws=FLAWS["hobby" if seed % 2 else "careful"],
     )
 
 

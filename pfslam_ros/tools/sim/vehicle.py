@@ -12,6 +12,7 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, rotate, unit
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.estimation.inertial.wheels import WHEEL_NOISE_DENSITY
+from pfslam_ros.tools.sim.flaws import Tremor
 from pfslam_ros.tools.sim.scenarios import Scenario
 
 _STEP = 0.01
@@ -33,6 +34,8 @@ def imu_errors(scenario: Scenario, t: Array, rng: np.random.Generator) -> tuple[
 
 
 class Vehicle:
+    _tremor: Tremor | None = None
+
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         self._scenario = scenario
         t = np.arange(-_LEAD, scenario.duration + _LEAD, _STEP)
@@ -50,6 +53,8 @@ class Vehicle:
         waves = np.sin(t[:, None, None] * rng.uniform(0.3, 1.8, (3, 5)) + rng.uniform(0, 2 * np.pi, (3, 5)))
         position += scenario.sway * airborne[:, None] * waves.sum(axis=2)
         self.position, self._heading = CubicSpline(t, position), CubicSpline(t, heading)
+        if scenario.flaws.tremor_degrees:
+            self._tremor, self._airborne = Tremor(scenario.flaws.tremor_degrees, rng), CubicSpline(t, airborne)
 
     def R_world_imu(self, t: Array) -> Array:
         """The rotors' axis leans to give the acceleration and to overcome drag."""
@@ -58,7 +63,8 @@ class Vehicle:
             up[:] = 0.0, 0.0, 1.0
         heading = self._heading(t)
         forward = unit(np.cross(np.column_stack([-np.sin(heading), np.cos(heading), np.zeros_like(t)]), up))
-        return np.stack([forward, np.cross(up, forward), up], axis=2)
+        R = np.stack([forward, np.cross(up, forward), up], axis=2)
+        return R @ exp(self._tremor.turns(t) * self._airborne(t)[:, None]) if self._tremor else R
 
     def camera_poses(self, t: Array) -> list[Pose]:
         R_world_imu, T_imu_cam = self.R_world_imu(t), self._scenario.T_imu_cam

@@ -1,4 +1,4 @@
-"""Until the scale is known the linearisation is poor, and a particle grows too sure. That is undone once."""
+"""Covariance inflation. Until the scale is known the linearisation is poor, and a particle grows too sure."""
 
 from dataclasses import replace
 
@@ -8,15 +8,50 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import skew
 from pfslam_ros.core.samples import GRAVITY_WORLD
+from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
-from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, ACCEL_MATRIX, ACCEL_MODEL, CALIBRATION, GRAVITY
+from pfslam_ros.estimation.filter.navigation import (
+    ACCEL_BIAS,
+    ACCEL_MATRIX,
+    ACCEL_MODEL,
+    CALIBRATION,
+    GRAVITY,
+    NAV_SIZE,
+    VELOCITY,
+)
 
 START_INFLATION = 2.0  # on the covariance
 _SCALE_DOUBT = 0.015
+_SURE_SCALE, _MOST_SCALE_DOUBT = 0.15, 0.4
+# Fitted to rendered flights with flaws and to real recordings.
+_MARGIN_BY_TRACKS, _DOUBLING_DOUBT, _WIDEST_MARGIN = 0.6, 0.05, 5.0
 _BIAS_SIGMA = 0.12  # m/s²
 
 
-def inflated(particle: JointParticle, T_imu_cam: Pose) -> JointParticle:
+def scale_doubt(particles: list[JointParticle], merged: int) -> float:
+    """How far the leader's scale lies from the others', as a share. `merged` others have come to be its twins.
+
+    They began a factor of two or more apart. If the IMU is as good as it is taken to be, those that are sure of their
+    scale agree on it. Late or missing samples leave each sure of where it began.
+    """
+    leader, *others = particles
+    sure = [one.scene_inverse_depth for one in others if one.scale_sigma < _SURE_SCALE]
+    apart = [*np.abs(np.log(np.array(sure) / leader.scene_inverse_depth)), *[0.0] * merged]
+    return min(float(np.median(apart)), _MOST_SCALE_DOUBT) if apart else 0.0
+
+
+def with_margin(estimate: Estimate, track_noise: float, doubt: float) -> Estimate:
+    """Widen attitude, position and velocity by as much as the data have disagreed with the model.
+
+    Where the residuals are large, so are the errors that leave none. Widening the filter's own covariance would change
+    its gains and cost accuracy, so only what it reports is widened.
+    """
+    factors, variance = np.ones(NAV_SIZE), 1 + _MARGIN_BY_TRACKS * (track_noise - 1) + (doubt / _DOUBLING_DOUBT) ** 2
+    factors[: VELOCITY.stop] = min(np.sqrt(variance), _WIDEST_MARGIN)
+    return replace(estimate, covariance=estimate.covariance * np.outer(factors, factors))
+
+
+def inflated(particle: JointParticle, T_imu_cam: Pose, doubt: float, p_world_start: Array) -> JointParticle:
     """A change of scale has also scaled the prior on the accelerometer's bias, which is put right here."""
     state, nav = particle.state, particle.state.nav
     unseen = state.unobservable_subspace(nav.p_world_imu, T_imu_cam.p)
@@ -25,6 +60,7 @@ def inflated(particle: JointParticle, T_imu_cam: Pose) -> JointParticle:
     doubts[ACCEL_BIAS, :2] = nav.R_world_imu.T @ skew(GRAVITY_WORLD)[:, :2] / 9.81
     doubts[ACCEL_BIAS, 2] = nav.R_world_imu[2]
     doubts[:, :3] *= _BIAS_SIGMA * np.sqrt(max(0.0, 1 - particle.grown_by**2))
+    doubts = np.column_stack([doubts, doubt * state.unobservable_subspace(p_world_start, T_imu_cam.p)[:, 3]])
     factors = np.full(state.size, np.sqrt(START_INFLATION))
     factors[CALIBRATION] = 1.0  # a start has shown little of it, and its prior stands
     widened = replace(particle, covariance=particle.covariance * np.outer(factors, factors) + doubts @ doubts.T)

@@ -10,20 +10,18 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import frames_along, rotate
 from pfslam_ros.estimation.filter.exposure import camera_pose, ray_rates
-from pfslam_ros.estimation.filter.joint import algebra, gating
+from pfslam_ros.estimation.filter.joint import algebra, dilution, gating
 from pfslam_ros.estimation.filter.joint.correction import Correction
 from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.landmarks import Observations
 from pfslam_ros.estimation.filter.navigation import (
-    ACCEL_MATRIX,
     BAROMETER_ZERO,
     HEIGHT,
     LENS,
     NAV_SIZE,
     POSITION,
     READOUT,
-    VELOCITY,
     YAW,
     NavState,
     at_new_image,
@@ -41,8 +39,6 @@ _NEIGHBOURHOOD = 0.2  # radians
 _MISSES_TO_RETIRE = 3
 _TRACK_NOISE = np.eye(2)  # tracks come whitened
 _NEAREST, _FARTHEST = 0.02, 500.0  # metres
-_MOTION = slice(POSITION.start, VELOCITY.stop)
-_DILUTION_GAIN = 3.0  # found on rendered flights: later images take back more of the noise than this one shows
 
 
 @dataclass(frozen=True)
@@ -91,8 +87,7 @@ class JointParticle:
         nav, covariance = self.state.nav, self.covariance.copy()
         noise = np.zeros((6, 6))
         for piece in motion:
-            to_world, coast = np.kron(np.eye(2), nav.R_world_imu), np.eye(6) + piece.seconds * np.eye(6, k=3)
-            noise = coast @ noise @ coast.T + to_world @ piece.covariance[3:, 3:] @ to_world.T
+            noise = dilution.carried_noise(noise, piece, nav.R_world_imu)
             nav = propagate(nav, covariance, piece)
         nav = at_new_image(nav, covariance, motion[-1].metadata)
         return replace(self, state=replace(self.state, nav=nav), covariance=covariance, imu_noise=noise)
@@ -124,7 +119,9 @@ class JointParticle:
             held = self._held(gain_root, T_imu_cam)
             error = whitened @ (gain_root - held)
             if not self.holds_scale:
-                error = error + self._against_dilution(whitened @ W @ H[rows, _MOTION], gain_root)
+                spurious = dilution.noise_information(self.imu_noise, W @ H[rows, dilution.MOTION], whitened)
+                step, held = dilution.undiluted(self.state, self.covariance, gain_root, spurious)
+                error = error + step
             correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
             projection = Projection(correction.state, table, observations.slots, T_imu_cam)
             remaining = projection.innovations(observations)
@@ -242,16 +239,6 @@ class JointParticle:
         by_peers[:, peers] = nearness * known / self.state.landmarks[peers, 2]
         sigmas = np.maximum(_RELIEF_SIGMA * np.maximum(guesses, known.mean()), known.std())
         return guesses, by_peers, np.diag(sigmas**2)
-
-    def _against_dilution(self, pull: Array, gain_root: Array) -> Array:
-        """Undo the bias in scale that comes of the IMU's noise being in the Jacobian; docs/calibration.md derives it.
-
-        `pull` is H' S⁻¹ r for position and velocity.
-        """
-        along = -self.state.scale_reading(self.covariance)
-        along[ACCEL_MATRIX][::4] = -1 / 3
-        updated_along = self.covariance @ along - (gain_root @ along) @ gain_root
-        return _DILUTION_GAIN * (pull @ self.imu_noise @ pull) * updated_along
 
     def _held(self, gain_root: Array, T_imu_cam: Pose) -> Array | float:
         """The part of the gain that is not applied, as in a Schmidt filter."""

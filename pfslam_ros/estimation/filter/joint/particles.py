@@ -8,7 +8,13 @@ from pfslam_ros.core.arrays import Array, among, joined, pair_ids
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate, difference, mix
 from pfslam_ros.estimation.filter.joint.aiding import Aiding, map_measurement
-from pfslam_ros.estimation.filter.joint.inflation import START_INFLATION, inflated, with_accelerometer_model
+from pfslam_ros.estimation.filter.joint.inflation import (
+    START_INFLATION,
+    inflated,
+    scale_doubt,
+    with_accelerometer_model,
+    with_margin,
+)
 from pfslam_ros.estimation.filter.joint.map_points import map_points
 from pfslam_ros.estimation.filter.joint.particle import JointParticle, Update
 from pfslam_ros.estimation.filter.joint.projection import Projection
@@ -34,6 +40,7 @@ _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs 
 _KNOWN_SCALE = 0.1
 SETTLE_NS = 1_000_000_000
 _NEAR_SCALE, _RULED_OUT = 0.5, 1e4
+_MOST_GROWTH = 12.0  # a hypothesis that has grown more has lost its priors, and another began where it is
 _WORST_MAPPED_DEPTH_ERROR = 0.04
 
 
@@ -60,6 +67,8 @@ class JointParticles:
         self._table, self._aiding = np.zeros(0, LANDMARK), Aiding(T_imu_cam, landed_height)
         self._patience_ns, self._settled_for_ns = patience_ns, SETTLE_NS * scale_known
         self._refused_ids = np.zeros(0, np.uint32)
+        self._start, self._merged = particles[0].state.nav.p_world_imu, 0
+        self.doubt = 0.0  # of the scale, from how the hypotheses differed when it came to count as known
         self._kept_anchors = np.zeros(0, int)  # these stay without landmarks: they are objects' poses
 
     @property
@@ -82,7 +91,8 @@ class JointParticles:
         heaviest = self._particles[0]
         self._settled_for_ns = self._settled_for_ns + elapsed_ns if heaviest.scale_sigma < _KNOWN_SCALE else 0
         if self.scale_known:
-            self._particles = [inflated(one, self._T_imu_cam) for one in self._particles]
+            self.doubt = max(self.doubt, scale_doubt(self._particles, self._merged))
+            self._particles = [inflated(one, self._T_imu_cam, self.doubt, self._start) for one in self._particles]
 
     def __len__(self) -> int:
         return len(self._particles)
@@ -94,7 +104,7 @@ class JointParticles:
     def estimate(self, weights: Array) -> Estimate:
         poses = [self.pose(particle) for particle in range(len(self))]
         if self.scale_known:
-            return mix(poses, weights)
+            return with_margin(mix(poses, weights), self.noise.usual_factor, self.doubt)
         # In a hover, distant ground explains a still image best, and makes every sway too large. Ground taken as
         # too near can miss by no more than the sway itself, so the pose leans that way.
         nearness = np.minimum([particle.scene_inverse_depth for particle in self._particles], 0.5)
@@ -144,6 +154,7 @@ class JointParticles:
             dropped_sensors=frozenset(self._aiding.dropped),
             refused_ids=self._refused_ids,
             track_noise=self.noise.typical_factor,
+            scale_doubt=self.doubt,
         )
 
     def _interpretations(self, particle: JointParticle, observations: Observations, allowed: Array) -> list[Update]:
@@ -189,6 +200,8 @@ class JointParticles:
         if not self.scale_known:
             # Until the scale is known, the leader may only be the hypothesis that has been tested least.
             copies = np.maximum(copies, [particle.viable for particle in self._particles])
+            near = np.array([particle.grown_by < _MOST_GROWTH for particle in self._particles])
+            copies = copies * near if (copies * near).any() else copies
         self._particles = [particle for particle, count in zip(self._particles, copies, strict=True) if count]
         return copies[copies > 0] / copies.sum()
 
@@ -201,6 +214,7 @@ class JointParticles:
             twin = next((k for k, heavier in enumerate(kept) if _alike(heavier, particle)), None)
             if twin is not None:
                 kept_weights[twin] += weights[index]
+                self._merged += twin == 0 and particle.scale_sigma < _KNOWN_SCALE
             elif len(kept) < self._most_particles:
                 kept.append(particle)
                 kept_weights.append(weights[index])

@@ -13,7 +13,7 @@ import numpy as np
 from pfslam_ros.core.arrays import Array, Floats1, Floats2, Floats3
 from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry.small import Vector, added, axis, cross, row, spin, store, vector
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION, VELOCITY, NavState
+from pfslam_ros.estimation.filter.navigation import LEVER_ARM, NAV_SIZE, POSITION, VELOCITY, NavState
 
 _POSITION, _VELOCITY = POSITION.start, VELOCITY.start
 
@@ -49,7 +49,7 @@ class JointState:
         It is the camera's path that scales; the lever arm keeps its length.
         """
         nav = self.nav
-        vectors = nav.p_world_imu, nav.v_world, nav.R_world_imu @ p_imu_cam
+        vectors = nav.p_world_imu, nav.v_world, self._lever_world(p_imu_cam)
         return _unobservable_subspace(centre, *vectors, self.p_world_anchors, self.landmarks).T
 
     def scale_reading(self, covariance: Array) -> Array:
@@ -57,11 +57,14 @@ class JointState:
         return _scale_reading(self.landmarks, covariance)
 
     def scaled(self, factor: float, centre: Array, p_imu_cam: Array) -> JointState:
-        lever_world = self.nav.R_world_imu @ p_imu_cam
+        lever_world = self._lever_world(p_imu_cam)
         p_world_imu = centre + factor * (self.nav.p_world_imu + lever_world - centre) - lever_world
         nav = replace(self.nav, p_world_imu=p_world_imu, v_world=factor * self.nav.v_world)
         p_world_anchors = centre + factor * (self.p_world_anchors - centre)
         return JointState(nav, self.R_world_anchors, p_world_anchors, self.landmarks / (1.0, 1.0, factor))
+
+    def _lever_world(self, calibrated_p_imu_cam: Array) -> Array:
+        return self.nav.R_world_imu @ (calibrated_p_imu_cam + self.nav.part(LEVER_ARM))
 
     def stretch(self, factor: float) -> Array:
         """What each error is multiplied by when all lengths are."""

@@ -14,7 +14,10 @@ _MEMORY = 0.93  # of a track's sums, from frame to frame
 _SHARED_GAIN = 0.15
 _LARGEST_SQUARE = 9.0  # times what was expected; a wrong match says nothing of the noise
 _MOST_CORRELATION = 0.95
-_FEWEST_TRACKS = 8
+_FEWEST_TRACKS, _USUAL_FRAMES = 8, 1000
+# The residuals come and go with the wind, while errors that leave none stay. So no track counts as better than this
+# share of the last seconds' variance.
+_FLOOR_SHARE, _FLOOR_GAIN = 0.5, 0.02
 _LARGEST_SIGMA = 0.006  # radians; what is worse is no noise but a fault, and must fail the gate
 
 
@@ -24,7 +27,9 @@ class TrackNoise:
     def __init__(self) -> None:
         self.variance = 0.0  # of a typical track's residual along one axis, in rad²
         self.correlation = 0.0
+        self._lasting_floor = 0.0  # in rad²
         self.typical_factor = 1.0  # in the last frame
+        self.usual_factor, self._frames = 1.0, 0  # its mean over the last minute or so
 
     def factors(self, table: Array, slots: Array, whitening: Array) -> Array:
         """By how much each track's standard deviation exceeds the tracker's."""
@@ -37,13 +42,19 @@ class TrackNoise:
         return self._factors(self.variance, whitening)
 
     def _factors(self, variances: Array | float, whitening: Array) -> Array:
-        lasting = (1 + self.correlation) / (1 - self.correlation)
-        return np.sqrt(np.maximum(1.0, np.minimum(variances * lasting, _LARGEST_SIGMA**2) / _variances(whitening)))
+        lasting = np.clip(variances * self._frames_alike, self._lasting_floor, _LARGEST_SIGMA**2)
+        return np.sqrt(np.maximum(1.0, lasting / _variances(whitening)))
+
+    @property
+    def _frames_alike(self) -> float:
+        return (1 + self.correlation) / (1 - self.correlation)
 
     def learn(self, table: Array, slots: Array, whitening: Array, residuals: Array) -> None:
         """The residuals are whitened by that whitening."""
         if len(slots) < _FEWEST_TRACKS:
             return
+        self._frames = min(self._frames + 1, _USUAL_FRAMES)
+        self.usual_factor += (self.typical_factor - self.usual_factor) / self._frames
         expected = _variances(whitening)
         sizes = (residuals**2).sum(axis=1) / 2
         angles = residuals * np.sqrt(expected * np.minimum(1.0, _LARGEST_SQUARE / (sizes + 1e-12)))[:, None]
@@ -55,6 +66,8 @@ class TrackNoise:
             self.correlation += _SHARED_GAIN * (correlation - self.correlation)
         typical = quantile(squares[known] if known.sum() >= _FEWEST_TRACKS else squares) / np.log(2)
         self.variance += _SHARED_GAIN * (typical - self.variance)
+        floor = _FLOOR_SHARE * min(self.variance * self._frames_alike, (_LARGEST_SIGMA / 2) ** 2)
+        self._lasting_floor += _FLOOR_GAIN * (floor - self._lasting_floor)
         table["squares"][slots] = _MEMORY * table["squares"][slots] + squares
         table["frames"][slots], table["residual"][slots] = _MEMORY * table["frames"][slots] + 1, angles
 
