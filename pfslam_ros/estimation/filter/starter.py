@@ -100,6 +100,7 @@ class Starter:
         timing = Timing(step.estimate.nav.time_offset)
         particle = second_particle(step, since, first_motion[-1].metadata, earlier, timing, self._rig)
         again = self._joint([particle], first_motion[-1].end_ns)
+        assert isinstance(again, JointParticles)
         again.doubt = step.scale_doubt
         loop = self.loop_of(again, first_points)
         first_distance = step.scene_distance
@@ -138,7 +139,7 @@ class Starter:
         nav = NavState(R_world_imu, np.zeros(3), v_world, np.zeros(6), 0.0, newest.end_gyro)
         return Estimate(newest.end_ns, nav, np.zeros((NAV_SIZE, NAV_SIZE)))
 
-    def _joint(self, particles: list[JointParticle], stamp_ns: int, scale_known: bool = False) -> JointParticles:
+    def _joint(self, particles: list[JointParticle], stamp_ns: int, scale_known: bool = False) -> Particles:
         settings, patience_ns = (
             self._joint_settings,
             0 if self._settings.detector == "patches" else _DETECTOR_PATIENCE_NS,

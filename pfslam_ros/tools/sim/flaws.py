@@ -1,4 +1,4 @@
-"""What real rigs and real ground have and ideal ones lack. A size is a standard deviation; each flight draws its own."""
+"""The flaws of real rigs and real ground. A size is a standard deviation; each flight draws its own."""
 
 from dataclasses import dataclass, replace
 
