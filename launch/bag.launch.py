@@ -9,6 +9,7 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+import pfslam_ros.nodes  # noqa: F401 - if a library is missing, it says what to run
 from pfslam_ros.io.config import given_values
 from pfslam_ros.io.output_files import scratch_folder, write_atomically
 from pfslam_ros.io.recordings.start_file import stored_start

@@ -8,6 +8,7 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+import pfslam_ros.nodes  # noqa: F401 - if a library is missing, it says what to run
 from pfslam_ros.io.output_files import scratch_folder
 from pfslam_ros.tools.gazebo.bridge import CLOCK_THROTTLE, IMAGE_TOPIC, IMU_TOPIC
 from pfslam_ros.tools.gazebo.launching import LOOPBACK_ENVIRONMENT, prepare_run

@@ -7,6 +7,7 @@ from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, Opaq
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import SetRemap
 
+import pfslam_ros.nodes  # noqa: F401 - if a library is missing, it says what to run
 from pfslam_ros.io.config import given_values
 from pfslam_ros.io.recordings.topics import SENSOR_COMBINED
 

@@ -8,6 +8,7 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+import pfslam_ros.nodes  # noqa: F401 - if a library is missing, it says what to run
 from pfslam_ros.tools.sim.choice import FLIGHT_OPTIONS, FlightChoice
 from pfslam_ros.tools.sim.launching import reference_for, simulator_parameters
 
