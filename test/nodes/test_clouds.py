@@ -23,7 +23,8 @@ def test_features_arrive_unchanged(count):
 
     points = features_along(np.eye(3))[:count]
     frame = clouds.features_from_cloud(over_the_wire(clouds.features_to_cloud(FeatureFrame(STAMP_NS, points), "cam")))
-    assert frame.stamp_ns == STAMP_NS and np.array_equal(frame.points, points)
+    assert frame.stamp_ns == STAMP_NS and frame.points.dtype == points.dtype
+    assert all(np.array_equal(frame.points[name], points[name]) for name in points.dtype.names)
 
 
 def test_motion_arrives_unchanged():
