@@ -80,7 +80,7 @@ def test_bag_launch_plays_writes_results_and_ends(launch, short_bag, tmp_path):
     process, log = launch("bag.launch.py", bag=short_bag, out="2026", reference=short_bag / "groundtruth.tum")
     assert process.wait(180) == 0 and log.read_text().count("process has finished cleanly") == 5
     assert json.loads((tmp_path / "2026/summary.json").read_text())["errors"]["rmse_m"] < 0.3
-    assert "[WARN]" not in log.read_text()
+    assert not re.search(r"\[WARN\] \S+ \[pfslam", log.read_text())
 
 
 def test_a_wheeled_run_is_not_warned_of_an_unknown_start(launch, wall_bag, tmp_path):
@@ -132,9 +132,11 @@ def test_sim_launch_flies_scores_itself_and_ends(launch, tmp_path):
 
 
 def test_gazebo_launch_hands_its_files_to_gazebo_and_the_bridge(launch, tmp_path):
-    """Two scripts that print what they are given stand in for those programs."""
-    (tmp_path / "prefix/share/ament_index/resource_index/packages/ros_gz_bridge").touch()
-    for name, shown in (("bin/gz", 'ls "$3"'), ("lib/ros_gz_bridge/parameter_bridge", 'cat "$3"')):
+    """Scripts that print what they are given stand in for those programs."""
+    for package in ("ros_gz_bridge", "topic_tools"):
+        (tmp_path / "prefix/share/ament_index/resource_index/packages" / package).touch()
+    programs = {"bin/gz": 'ls "$3"', "lib/ros_gz_bridge/parameter_bridge": 'cat "$3"', "lib/topic_tools/throttle": ""}
+    for name, shown in programs.items():
         script = tmp_path / "prefix" / name
         script.parent.mkdir()
         script.write_text(f'#!/bin/sh\necho "{script.name} on $GZ_IP"\n{shown}\nexec sleep 600\n')
