@@ -11,6 +11,7 @@ import pytest
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, from_quaternion
 from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.samples import RangeSample
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.flight import simulate
@@ -61,6 +62,17 @@ def test_a_gimbal_on_tf_and_mavros_fed_east_while_facing_north(bench, tmp_path):
     assert xyz(last.twist.twist.linear) == pytest.approx([0, -4, 0], abs=0.4)
     assert min(np.linalg.eigvalsh(np.reshape(part.covariance, (6, 6))).min() for part in (last.pose, last.twist)) > 0
     assert min(summary["counts"][f"{name}_samples"] for name in ("gimbal", "height", "range")) > 200
+
+
+def test_a_rangefinder_that_reads_too_far_is_dropped_and_reported(bench, tmp_path):
+    recording, truth = simulate(replace(SHORT_FLIGHT, rangefinder=True), seed=1)
+    arrivals = [
+        (ns, replace(one, metres=1.8 * one.metres) if isinstance(one, RangeSample) else one)
+        for ns, one in recording.arrivals()
+    ]
+    write_flight(tmp_path / "bag", replace(recording, stream=lambda: iter(arrivals)), truth)
+    play(bench, tmp_path / "bag", tmp_path)
+    assert any("range sensor keeps disagreeing" in status.message for status in bench.statuses("filter"))
 
 
 def test_mistakes_are_named_live_and_a_loop_clears_the_path(bench, short_bag, tmp_path):

@@ -33,7 +33,7 @@ def unit_findings(readings: Array) -> list[Finding]:
         fix = "Set imu_topic to the raw data, or add_gravity=true if the messages have an orientation."
         findings.append(Finding("gravity", f"{reads}: gravity has been removed.", fix, True, (("add_gravity", True),)))
     elif force > 3 * STANDARD_GRAVITY:
-        scale = float(f"{STANDARD_GRAVITY / force:.3g}")
+        scale = float(f"{max(STANDARD_GRAVITY / force, 1e-9):.3g}")
         findings.append(Finding.mended_by("accel_unit", f"{reads}: it is not in m/s2.", accel_scale=scale))
     return findings
 

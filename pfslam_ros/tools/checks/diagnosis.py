@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
@@ -120,6 +122,10 @@ def _trial(stretch: Stretch, settings: Settings, remedies: list[Suspect], doing:
 
 
 def _advice(before: Trial | None, after: Trial, remedies: list[Suspect]) -> Diagnosis:
+    if [one.kind for one in remedies if one.kind.startswith("gyro")] == ["gyro_unit", "gyro_scale"]:
+        scale = float(f"{np.radians(remedies[-1].settings['gyro_scale']):.4g}")
+        whole = Suspect("gyro_scale", "The gyro reads neither in rad/s nor in deg/s.", {"gyro_scale": scale})
+        remedies = [*(one for one in remedies if not one.kind.startswith("gyro")), whole]
     seen = f"With the remedy: {after}." + (f" Without: {before}." if before else "")
     return Diagnosis(before, after, remedies, [one.finding(seen) for one in remedies])
 

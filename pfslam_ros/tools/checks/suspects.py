@@ -25,6 +25,7 @@ from pfslam_ros.tools.checks.two_views import GYRO_SCALE, LENS, ROTATION, Fit, T
 _CLEARLY_BETTER, _BETTER, _NO_WORSE = 0.7, 0.9, 1.2  # as shares of the given calibration's misfit
 _FITTED_HANDICAP = 1.25  # a fitted remedy can mimic a plain one, which is the likelier
 _GRAVITY = 9.81
+_COUNTS_A_DEGREE = 30.0  # the middle of what MEMS gyros give
 _LEAST_TURN = np.radians(4)
 _AS_RECORDED = {"invert_extrinsic": False, "camera_axes": "optical"}
 
@@ -76,6 +77,9 @@ def _geometric(stretch: Stretch, settings: Settings, better: float) -> list[Susp
     ranked = [(fit(one).misfit, one) for one in plain]
 
     gyro = views.fit(R_given, gyro_matrix, recording.camera, GYRO_SCALE)
+    if settings.gyro_unit == "deg/s":  # what was taken for degrees may be a chip's raw counts
+        counts = views.fit(R_given, gyro_matrix / _COUNTS_A_DEGREE, recording.camera, GYRO_SCALE)
+        gyro = min(gyro, replace(counts, gyro_scale=counts.gyro_scale / _COUNTS_A_DEGREE), key=lambda one: one.misfit)
     lens = _fitted_lens(views, stretch, settings)
     fitted = [
         (gyro, other_gyro_scale(settings.gyro_scale * gyro.gyro_scale)),
@@ -154,8 +158,8 @@ def _of_the_accelerometer(stretch: Stretch, settings: Settings) -> list[Suspect]
     looks_up = forces.mean(axis=0) @ _rig(stretch, settings)[0][:, 2] > 0.5 * size
     text = "The accelerometer's signs are reversed: it must read upwards at rest, and not the direction of gravity."
     found = [Suspect("accel_scale", text, {"accel_scale": -settings.accel_scale})]
-    if abs(size / _GRAVITY - 1) > 0.05 and size > 0.01:
-        scale = float(f"{settings.accel_scale * _GRAVITY / size:.4g}")
+    if abs(size / _GRAVITY - 1) > 0.05 and 0.01 < size < 1e6:
+        scale = float(f"{np.clip(settings.accel_scale * _GRAVITY / size, -1000, 1000):.4g}")
         found.append(
             Suspect("accel_scale", f"The accelerometer reads {size:.3g} on average, not 9.8.", {"accel_scale": scale})
         )

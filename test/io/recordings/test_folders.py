@@ -152,6 +152,12 @@ def test_columns_go_by_their_header(tmp_path, header):
     assert stamps_ns.tolist() == [5_000_000, 10_000_000] and rows[0].tolist() == [1, 2, 3, 4, 5, 6]
 
 
+def test_a_first_row_with_a_bad_stamp_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "imu.csv").write_text("t,gx,gy,gz,ax,ay,az\nn/a,0,0,0,0,0,9.8\n1.01,0,0,0,0,0,9.8\n")
+    with pytest.raises(PfslamError, match="line 2"):
+        read_imu_table(tmp_path / "imu.csv", Settings())
+
+
 def test_units_in_a_header_are_heeded_and_half_known_columns_are_not_guessed(tmp_path):
     header = "t," + ",".join(f"{n} {a} ({unit})" for n, unit in (("Gyro", "deg/s"), ("Accel", "g")) for a in "XYZ")
     _, rows = read_imu_table(write_table(tmp_path / "imu.csv", header, [[1, 180, 0, 0, 0, 0, 1]]), Settings())

@@ -72,6 +72,20 @@ def test_the_inverse_of_a_mounting_that_is_nearly_its_own_inverse():
     assert report.flown["with_remedy"]["restarts"] == 0 and report.flown["with_remedy"]["posed_share"] > 0.8
 
 
+@pytest.mark.slow
+def test_a_gyro_in_raw_counts_gets_one_factor(flight):
+    counts = altered(flight[0], lambda one: replace(one, gyro=940 * one.gyro) if isinstance(one, ImuSample) else one)
+    (error,) = (one for one in report_on(counts).findings if one.fatal)
+    assert dict(error.remedy) == {"gyro_scale": pytest.approx(1 / 940, rel=0.03)}
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_readings_past_any_scale_get_no_remedy(flight):
+    huge = altered(flight[0], lambda one: replace(one, accel=1e300 * one.accel) if isinstance(one, ImuSample) else one)
+    examine(huge, Settings(), report := Report(""), start=12.0)
+    assert not report.usable and not any(one.remedy for one in report.findings)
+
+
 def test_a_fault_without_a_remedy_is_an_error_without_advice(flight):
     def swapped(one):
         return replace(one, accel=one.accel[[2, 1, 0]] * [1, 3, 1]) if isinstance(one, ImuSample) else one
