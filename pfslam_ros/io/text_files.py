@@ -48,7 +48,7 @@ def read_text(path: Path, most_bytes: int = limits.CONFIG_BYTES) -> str:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    text = re.sub(r"\A\s*%YAML:1\.\d.*", lambda found: "\n" * found[0].count("\n"), text)  # OpenCV's, and not YAML
+    text = re.sub(r"^[ \t]*%YAML:1\.\d.*", "", text, count=1, flags=re.MULTILINE)  # OpenCV's, and not YAML
     text = re.sub(r"(?<=:)\t+|[ \t]+$", " ", text.replace("\xa0", " "), flags=re.MULTILINE)
     try:
         _refuse_bombs(text, origin)

@@ -17,6 +17,8 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.text_files import read_text
 
 _STAMP = re.compile(r"[0-9]{1,19}([.,][0-9]{1,25})?([eE][-+]?[0-9]{1,2})?")
+# A spreadsheet's errors, such as #REF! and #N/A, begin alike.
+_COMMENT = re.compile(r'[ "]*#(?![A-Z/0]{3,8}[!?]|N/A)')
 _COARSEST_STAMP_NS = 100_000
 _MOST_HEADING_LINES = 50
 # Patterns for a column's name in lower case, without its unit or any mark. For the time, the first found counts.
@@ -71,13 +73,15 @@ def read_table(path: Path, columns: int, names: Sequence[str] = (), longest_peri
     stamp_at, *others = places or range(columns)
     rows: list[tuple[int, str, list[str]]] = []
     for number, line in numbered:
-        if number <= after or line.lstrip(' "').startswith("#"):
+        if number <= after or _COMMENT.match(line):
             continue
         cells = _cells(line, delimiter)
         stamped = len(cells) > stamp_at and _STAMP.fullmatch(cells[stamp_at])
         has_values = bool(titles) and any(map(_is_number, cells))  # under a header, only a row of units has none
         if not rows and not has_values and (not stamped or (columns > 1 and sum(map(bool, cells)) < 2)):
             continue
+        if titles and not stamped and len(cells) == len(titles):
+            raise PfslamError(f"{path}, line {number}: '{cells[stamp_at][:40]}' is not a stamp")
         if not stamped or len(cells) <= max(others, default=0) or any(cells[len(titles) or columns :]):
             raise PfslamError(
                 f"{path}, line {number}: expected a stamp and {(len(titles) or columns) - 1} more value(s)"
@@ -91,6 +95,8 @@ def read_table(path: Path, columns: int, names: Sequence[str] = (), longest_peri
     for (number, text, _), stamp in zip(rows, stamps, strict=True):
         if stamp * unit_ns >= 2**62 or (unit_ns == 1 and stamp < 10**12 and stamp != int(stamp)):
             raise PfslamError(f"{path}, line {number}: '{text}' is not a stamp in nanoseconds")
+    if unit_ns == 10**9 and len(stamps) > 2 and stamps == [int(stamps[0]) + k for k in range(len(stamps))]:
+        raise PfslamError(f"{path} numbers its rows, but has no times; give them in a column named 'timestamp'")
     power = min((power for stamp in stamps if (power := int(stamp.as_tuple().exponent)) > 0), default=0)
     rounded = power > 0 and len(set(stamps)) < len(stamps)
     return Table(
@@ -120,7 +126,7 @@ def has_columns(path: Path, names: Sequence[str]) -> bool:
 def _lines_of(path: Path) -> tuple[list[tuple[int, str]], str]:
     lines = read_text(path, limits.TABLE_BYTES).split("\n")
     numbered = [(number, line) for number, line in enumerate(lines, start=1) if line.strip(' \t,;"\x1a')]
-    last = next((line.strip() for _, line in reversed(numbered) if not line.lstrip(' "').startswith("#")), "")
+    last = next((line.strip() for _, line in reversed(numbered) if not _COMMENT.match(line)), "")
     return numbered, next((mark for mark in ";\t|, " if mark in last), ",")
 
 

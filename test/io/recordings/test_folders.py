@@ -207,3 +207,19 @@ def test_fuzzed_files_give_only_the_products_error(tmp_path, readings, name):
                 read_imu_table(path, Settings()) if name == "a.csv" else read_log(path)
             loaded += 1
     assert 0 < loaded < 60
+
+
+@pytest.mark.parametrize("cell", ["#REF!", "#DIV/0!", "#N/A", "#NAME?", '"#VALUE!"'])
+@pytest.mark.parametrize("row", [0, 2])
+def test_a_spreadsheets_error_in_place_of_a_stamp_is_not_taken_for_a_comment(tmp_path, cell, row):
+    rows = [[cell if k == row else k / 100, 0, 0, 0, 0, 0, 9.8] for k in range(3)]
+    path = write_table(tmp_path / "imu.csv", "#T,GX,GY,GZ,AX,AY,AZ\n#NOTE", rows)
+    with pytest.raises(PfslamError, match=f"line {row + 3}: .* is not a stamp"):
+        read_imu_table(path, Settings())
+
+
+@pytest.mark.parametrize(("header", "first"), [("frame", 0), ("", 1), ("t", 500)])
+def test_the_numbers_of_frames_are_not_taken_for_seconds(tmp_path, readings, header, first):
+    video = write_video(tmp_path / "movie.mp4", readings[1][:4])
+    with pytest.raises(PfslamError, match="has no times"):
+        video_frames(video, write_table(tmp_path / "frames.csv", header, [[first + k] for k in range(4)]))

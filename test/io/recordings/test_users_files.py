@@ -180,3 +180,10 @@ def test_every_published_file_loads_with_its_transform_the_right_way_round(share
         assert found[name].T_imu_cam.p == pytest.approx([-0.02164, -0.06468, 0.00981], abs=1e-5)
     assert found["kalibr_imucam_chain.yaml"].T_imu_cam.p[0] == pytest.approx(0.0276, abs=1e-3)
     assert found["kalibr_imucam_chain.yaml"].time_offset == pytest.approx(0.002524, abs=1e-6)
+
+
+@pytest.mark.parametrize("above", ["", "\n \n", "# my rig\n"])
+def test_opencvs_first_line_need_not_be_the_first(tmp_path, above):
+    (tmp_path / "plain.yaml").write_text(YAML)
+    (tmp_path / "opencv.yaml").write_text(f"{above}%YAML:1.0\n---\n{YAML}")
+    assert calibration_of(tmp_path / "opencv.yaml") == calibration_of(tmp_path / "plain.yaml")
