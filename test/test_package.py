@@ -1,5 +1,6 @@
 """The files around the code say the same as the code."""
 
+import ast
 import re
 import sys
 import xml.etree.ElementTree as ElementTree
@@ -63,3 +64,10 @@ def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():
         "/pfslam/object_meshes": "MarkerArray",
         "/pfslam/debug_image": "Image",
     }
+
+
+def test_no_progress_bar_is_drawn_without_asking_where_it_goes():
+    """tqdm's default is to write to a pipe or a log too."""
+    calls = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
+    bars = [call for call in calls if ast.unparse(call.func) == "tqdm"]
+    assert bars and not [ast.unparse(bar) for bar in bars if "disable" not in {one.arg for one in bar.keywords}]

@@ -19,13 +19,14 @@ from pfslam_ros.core.samples import ImuSample
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.inertial.input_correction import FLU_FRD, R_LINK_OPTICAL
 from pfslam_ros.io.output_files import make_directory, write_atomically
-from pfslam_ros.io.recordings.recording import Arrival, Recording
+from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.results.flight_log import trajectory_of
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.checks.recording import examine
 from pfslam_ros.tools.checks.report import Report
 from pfslam_ros.tools.checks.trial import Trial
 from pfslam_ros.tools.report.metrics import compare
+from pfslam_ros.tools.sim.flaws import FLAWS
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg, Scenario, downward_extrinsics
 
@@ -106,7 +107,7 @@ MISTAKES = {
 
 
 def sound_flight(seed: int) -> tuple[Recording, Trajectory]:
-    """Fourteen seconds from a hover or a cruise, at any height and with any downward mounting. It is rendered once."""
+    """Fourteen seconds of a hobby rig, from a hover or a cruise, at any height and with any downward mounting."""
     rng = np.random.default_rng([seed, 14])
     height = float(np.exp(rng.uniform(np.log(6), np.log(60))))
     speed = min(0.35 * height, 10.0)
@@ -122,36 +123,16 @@ def sound_flight(seed: int) -> tuple[Recording, Trajectory]:
         camera=_CAMERA,
         T_imu_cam=T_imu_cam,
         camera_rate=10.0,
-        readout=rng.choice([0.0, 0.015]),
         barometer=bool(rng.integers(2)),
+        flaws=replace(
+            FLAWS["hobby"],
+            readout=rng.choice([0.0, FLAWS["hobby"].readout]),
+            imu_every=int(rng.choice([1, 2, 4])),  # an autopilot sends 200, 100 or 50 Hz
+            image_delay=rng.uniform(0, 0.04),
+        ),
     )
     recording, truth = simulate(scenario, seed)
-    return _with_ordinary_flaws(recording, rng), truth
-
-
-def _with_ordinary_flaws(recording: Recording, rng: np.random.Generator) -> Recording:
-    """A quick chessboard calibration, a camera mounted by eye, a factory IMU, and stamps that are late and unsteady."""
-    camera, zoom, (right, down) = recording.camera, rng.uniform(0.98, 1.02), rng.uniform(-3, 3, 2).tolist()
-    lens = tuple((np.array(camera.distortion) * rng.uniform(0.8, 1.2)).tolist())
-    camera = replace(
-        camera, fx=zoom * camera.fx, fy=zoom * camera.fy, cx=camera.cx + right, cy=camera.cy + down, distortion=lens
-    )
-    T_imu_cam = recording.T_imu_cam @ Pose(exp(np.radians(rng.uniform(-2, 2, 3))), rng.uniform(-0.03, 0.03, 3))
-    gyro, accel = np.eye(3) + rng.uniform(-1, 1, (2, 3, 3)) * np.where(np.eye(3), 0.012, 0.007)
-    averaged, late_ns = rng.choice([1, 2, 4]), rng.integers(40_000_000)  # an autopilot sends 200, 100 or 50 Hz
-    arrivals: list[Arrival] = []
-    samples: list[ImuSample] = []
-    for ns, one in recording.stream():
-        if isinstance(one, EncodedImage):
-            stamp_ns = one.stamp_ns + int(late_ns + rng.integers(4_000_000))
-            arrivals += [(ns, replace(one, stamp_ns=stamp_ns))] * int(rng.uniform() > 0.03)
-        elif not isinstance(one, ImuSample):
-            arrivals.append((ns, one))
-        elif len(samples := [*samples, one]) == averaged:
-            mean, samples = np.mean([sample.reading for sample in samples], axis=0), []
-            stamp_ns = one.stamp_ns + int(rng.integers(1_000_000))
-            arrivals.append((ns, ImuSample(stamp_ns, gyro @ mean[:3], accel @ mean[3:])))
-    return replace(recording, camera=camera, T_imu_cam=T_imu_cam, stream=lambda: iter(arrivals))
+    return _readings(recording, EncodedImage, lambda rendered: rendered), truth
 
 
 def trial(seed: int) -> dict[str, Any]:
@@ -182,7 +163,7 @@ def trial(seed: int) -> dict[str, Any]:
 def run(out: Path, seeds: int) -> str:
     """Each result is kept, so that an interrupted run resumes."""
     make_directory(folder := out / "check")
-    for seed in tqdm(range(seeds), unit="flight"):
+    for seed in tqdm(range(seeds), unit="flight", disable=None):
         if not (file := folder / f"{seed}.json").exists():
             write_atomically(file, json.dumps(trial(seed), indent=2))
     results = [json.loads((folder / f"{seed}.json").read_text()) for seed in range(seeds)]
