@@ -9,7 +9,7 @@ LARGEST_OFFSET = 0.4  # seconds
 _OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
 _FROM_THE_FUTURE_NS = 1_200_000_000  # an image may be seconds late, but not early
 _INTERVALS = 40
-_MOST_PARTS, _CLOSE_FIT = 4, 0.03
+_MOST_PARTS, _CLOSE_FIT = 4, 0.1  # of the period, once all intervals are there; chance gives 0.2
 _FEWEST_INTERVALS = 3
 _LEAST_STEP = 0.3  # of the images' interval: a change of offset must not turn time back
 
@@ -57,10 +57,18 @@ class CameraClock:
         usual = median(intervals)
         # Where most frames are dropped, the usual interval is several periods. Chance fits no finer grid closely.
         finer = [usual / parts for parts in range(2, _MOST_PARTS + 1)] if len(intervals) > _INTERVALS // 5 else []
-        fits = (jitter for period in finer if (jitter := _jitter(intervals, period)) < _CLOSE_FIT * period)
+        close = _CLOSE_FIT * max(len(intervals) / _INTERVALS, 0.3)
+        fits = (jitter for period in finer if (jitter := _jitter(intervals, period)) < close * period)
         return min([_jitter(intervals, usual), *fits])
 
 
 def _jitter(intervals: list[float], period: float) -> float:
+    """About that period, or about the one that fits these intervals best."""
+    whole = intervals[: len(intervals) - len(intervals) // 4]  # the longest are the first to be miscounted
+    fitted = sum(whole) / sum(max(round(one / period), 1) for one in whole)
+    return min(_misfit(intervals, period), _misfit(intervals, fitted))
+
+
+def _misfit(intervals: list[float], period: float) -> float:
     squares = sorted((one - period * max(round(one / period), 1)) ** 2 for one in intervals)
     return math.sqrt(fmean(squares[: len(squares) - len(squares) // 10]) * 0.8)
