@@ -12,12 +12,14 @@ from pfslam_ros.estimation.mapping.places import true_rays
 
 _LEAST_PARALLAX = 0.015  # radians, as the standard deviation of a landmark's rays
 _LARGEST_MISS = 0.006  # radians, RMS
+_NEAREST_SHARE = 0.1  # of the distance to the scene, for a landmark without parallax
 
 
 @dataclass(frozen=True)
 class Points:
     landmarks: Array  # sorted
     positions: Array
+    distances: Array  # from the cameras
     has_parallax: Array
     misses: Array  # radians, RMS; infinite for a landmark seen once
 
@@ -29,7 +31,7 @@ class Points:
 def triangulate(
     cameras: Sequence[Pose], observations: Sequence[Array], distances: Sequence[float] = (), optics: Array | None = None
 ) -> Points:
-    """Each camera has its OBSERVATION rows. A landmark without parallax is put at the cameras' `distances`."""
+    """Each camera has its OBSERVATION rows. A landmark without parallax is put no farther than `distances`."""
     counts = [len(seen) for seen in observations]
     landmarks, index = np.unique(np.concatenate([seen["landmark"] for seen in observations]), return_inverse=True)
     rays = np.vstack([true_rays(seen, optics) @ camera.R.T for camera, seen in zip(cameras, observations, strict=True)])
@@ -46,6 +48,11 @@ def triangulate(
     positions = np.linalg.solve(mean(across) + 1e-12 * np.eye(3), pulls)[:, :, 0]
     has_parallax = 1 - (mean(rays) ** 2).sum(axis=1) > _LEAST_PARALLAX**2
     if len(distances):
-        positions[~has_parallax] = mean(origins + rays * np.repeat(distances, counts)[:, None])[~has_parallax]
+        # From more than twice too far, a step of the refinement ends behind the camera.
+        origin, ray, usual = mean(origins), mean(rays), mean(np.repeat(distances, counts))
+        found = ((positions - origin) * ray).sum(axis=1)
+        guesses = np.where(found > 0, np.clip(found, _NEAREST_SHARE * usual, usual), usual)
+        positions[~has_parallax] = (origin + ray * guesses[:, None])[~has_parallax]
     misses = np.sqrt(mean(((unit(positions[index] - origins + 1e-12) - rays) ** 2).sum(axis=1)))
-    return Points(landmarks, positions, has_parallax, np.where(times_seen > 1, misses, np.inf))
+    ranges = mean(np.linalg.norm(positions[index] - origins, axis=1))
+    return Points(landmarks, positions, ranges, has_parallax, np.where(times_seen > 1, misses, np.inf))

@@ -12,6 +12,7 @@ from pfslam_ros.estimation.mapping.loop_closure.appearance_index import Appearan
 from pfslam_ros.estimation.mapping.loop_closure.resection import resect
 from pfslam_ros.estimation.mapping.places import OBSERVATION
 from pfslam_ros.estimation.mapping.refinement import factors
+from pfslam_ros.estimation.mapping.refinement.effort import Effort
 from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
 from pfslam_ros.estimation.mapping.triangulation import triangulate
 from support import features_along, numerical_jacobian
@@ -132,4 +133,4 @@ def test_the_optimiser_ends_where_gtsams_own_does_however_stiff_the_links(stiffn
     parameters = gtsam.GaussNewtonParams()
     parameters.setLinearSolverType("MULTIFRONTAL_QR")
     theirs = gtsam.GaussNewtonOptimizer(graph, values, parameters).optimize()
-    assert graph.error(minimised(graph, values, 30)) == pytest.approx(graph.error(theirs), rel=0.02)
+    assert graph.error(minimised(graph, values, Effort(30, 0))) == pytest.approx(graph.error(theirs), rel=0.02)

@@ -11,8 +11,9 @@ class Effort:
     times_typical_miss: float = 15.0
     small_miss: float = 0.003
     frees_lens: bool = False  # it ties every landmark to every other, which takes time
+    tolerance: float = 0.02  # it ends when a step changes the error by less than this share
 
 
 LIVE = Effort(4, 24)
 # Once the first round has mended the poses, the second can tell moving points more sharply, and take more of the rest.
-FINAL_ROUNDS = Effort(15, 24), Effort(15, 64, 6.0, 0.0002, frees_lens=True)
+FINAL_ROUNDS = Effort(15, 24), Effort(15, 64, 6.0, 0.0002, frees_lens=True, tolerance=0.004)

@@ -10,24 +10,31 @@ from functools import cache
 import gtsam
 import numpy as np
 
-_TOLERANCE = 0.02  # it ends when a step changes the error by less than this share
+from pfslam_ros.estimation.mapping.refinement.effort import Effort
+
 _REFUSED = 1e300
+# A long step of the scale or the rig strains the stiff factors by its square, which the next step mends. Damping it
+# instead would leave just those directions where they began. This is the watchdog technique.
+_STEPS_ON_TRUST = 2
 _DAMPINGS = (1e-4, 1e-2, 1.0, 1e2, 1e4)
 
 
 def minimised(
     graph: gtsam.NonlinearFactorGraph,
     values: gtsam.Values,
-    iterations: int,
+    effort: Effort,
     allows: Callable[[gtsam.Values], bool] | None = None,
 ) -> gtsam.Values:
     """Raises ArithmeticError where no step gives a finite error. One that is not allowed counts as too long."""
     error, ordering = graph.error(values), gtsam.Ordering.ColamdNonlinearFactorGraph(graph)
     linear, dampings = graph.linearize(values), iter(_DAMPINGS)
-    damper, solved = _damper(values, next(dampings)), False
+    damper, solved, iterations = _damper(values, next(dampings)), False, effort.iterations
     while True:
         moved, new_error = _step(graph, values, [linear, damper], ordering, allows)
-        settled, solved = abs(error - new_error) <= _TOLERANCE * error, solved or np.isfinite(new_error)
+        settled, solved = abs(error - new_error) <= effort.tolerance * error, solved or np.isfinite(new_error)
+        for _ in range(0 if settled else _STEPS_ON_TRUST):
+            if error < new_error < _REFUSED:
+                moved, new_error = _step(graph, moved, [graph.linearize(moved), damper], ordering, allows)
         if new_error < error:
             values, error, iterations = moved, new_error, iterations - 1
             if settled or not iterations:
