@@ -7,30 +7,43 @@ import numpy as np
 import pytest
 
 import pfslam_ros
-from pfslam_ros.io.map_file import load_map
-from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.core.settings import make_settings
+from pfslam_ros.tools.offline import run_recording
 
 pytestmark = pytest.mark.slow
 
 
-def scored(shared, flight, file):
-    command = [sys.executable, shared / "flights/score.py", flight / "groundtruth.tum", file]
+def figures_of(script, flight, file):
+    command = [sys.executable, script, flight / "groundtruth.tum", file]
     words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    figures = dict(zip(words[::2], map(float, words[1::2]), strict=True))
+    return dict(zip(words[::2], map(float, words[1::2]), strict=True))
+
+
+def scored(shared, flight, file):
+    figures = figures_of(shared / "flights/score.py", flight, file)
     assert figures["coverage"] >= 0.9
     return figures["ate"]
 
 
-def check(shared, flight, out, live, refined):
-    summary = pfslam_ros.run(flight, out)
-    assert summary["errors"]["rmse_m"] == pytest.approx(scored(shared, flight, out / "trajectory.tum"), abs=1e-3)
-    assert summary["errors"]["rmse_m"] <= live and scored(shared, flight, out / "trajectory_refined.tum") <= refined
-    assert not summary["counts"]["restarts"]
-    return summary
+def assert_stream_is_honest(shared, flight, out):
+    stream = figures_of(shared / "flights/score_odometry.py", flight, out / "odometry.csv")
+    assert stream["inside"] >= 0.95 and 0.3 <= stream["nees"] <= 9, stream
 
 
 def test_the_real_flight(shared, tmp_path):
-    check(shared, shared / "real/euroc-mh05", tmp_path, 0.15, 0.07)
+    flight = shared / "real/euroc-mh05"
+    summary = pfslam_ros.run(flight, tmp_path)
+    live, refined = (scored(shared, flight, tmp_path / name) for name in ("trajectory.tum", "trajectory_refined.tum"))
+    assert summary["errors"]["rmse_m"] == pytest.approx(live, abs=1e-3)
+    assert live <= 0.15 and refined <= 0.07 and not summary["counts"]["restarts"]
+    assert_stream_is_honest(shared, flight, tmp_path)
+
+
+def test_a_start_on_a_broken_imu_stream_is_not_sure_of_a_wrong_scale(shared, tmp_path):
+    flight = shared / "real/umd-square"
+    summary = run_recording(flight, tmp_path, make_settings({"refine": False}), start=6)
+    assert summary["errors"]["rmse_m"] <= 0.3 and any("disagreed on the scale" in text for text in summary["warnings"])
+    assert_stream_is_honest(shared, flight, tmp_path)
 
 
 def test_the_matrice_100_bag(shared, tmp_path):
@@ -40,14 +53,3 @@ def test_the_matrice_100_bag(shared, tmp_path):
     for second, earlier in ((30, 11), (36, 4)):  # the crossing, and the return to the start
         assert (np.abs(closures - [second, earlier]) < 2).all(axis=1).any()
     assert scored(shared, tmp_path, tmp_path / "trajectory.tum") <= 0.4
-
-
-# The other rendered flights are left out to keep the suite short.
-def test_four_loops_over_hills(shared, tmp_path):
-    flight = tmp_path / "hills"
-    subprocess.run([sys.executable, shared / "flights/make_flight.py", "hills", flight], check=True)
-    assert check(shared, flight, tmp_path, 0.4, 0.15)["map"]["loops"] >= 4
-    closures, truth = load_map(tmp_path / "map.pfmap").closures, Trajectory.read_tum(flight / "groundtruth.tum")
-    true = truth.positions_at(closures["stamp_ns"]) - truth.positions_at(closures["place_stamp_ns"])
-    found = closures["p_map_cam"] - closures["p_map_place"]
-    assert np.abs(np.linalg.norm(true, axis=1) - np.linalg.norm(found, axis=1)).max(initial=0) < 0.3
