@@ -83,7 +83,9 @@ def test_a_second_flight_is_better_for_the_first_ones_calibration(tmp_path):
     assert load_rig_prior(make_settings({"calibration": str(file)})).sigmas[LENS][0] < usual_sigmas()[LENS][0] / 2
     errors = []
     for folder, truth in (flight(seed, SHORT_FLIGHT) for seed in (1, 2, 3)):
-        runs = (fly(open_recording(folder, make_settings(given)), **given) for given in ({}, {"calibration": str(file)}))
+        runs = (
+            fly(open_recording(folder, make_settings(given)), **given) for given in ({}, {"calibration": str(file)})
+        )
         errors.append([score(pipeline, truth)["rmse_m"] for pipeline in runs])
     without, learnt = np.mean(errors, axis=0)
     assert learnt < without, errors

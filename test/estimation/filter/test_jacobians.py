@@ -139,9 +139,8 @@ def test_images_say_nothing_of_heading_tilt_or_scale(rng):
     state, table, observations, T_imu_cam = random_scene(rng, lever=0.5)
     state = replace(state, nav=replace(state.nav, time_offset=0.0))
     projection, centre = Projection(state, table, observations.slots, T_imu_cam), rng.normal(size=3)
-    lever = T_imu_cam.p + state.nav.part(LEVER_ARM)
-    assert np.abs(projection.jacobian(observations) @ state.unobservable_subspace(centre, lever)).max() < 1e-9
-    doubled = Projection(state.scaled(2.0, centre, lever), table, observations.slots, T_imu_cam)
+    assert np.abs(projection.jacobian(observations) @ state.unobservable_subspace(centre, T_imu_cam.p)).max() < 1e-9
+    doubled = Projection(state.scaled(2.0, centre, T_imu_cam.p), table, observations.slots, T_imu_cam)
     assert np.allclose(doubled.rays, projection.rays)
 
 

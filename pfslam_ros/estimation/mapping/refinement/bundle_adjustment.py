@@ -18,10 +18,10 @@ from pfslam_ros.estimation.mapping.refinement.lens import LensCorrection
 from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
 
 _LARGEST_MISS = 0.02  # radians; a worse one says nothing of what is typical
-_LANDMARKS_A_CLOSURE, _NEAR_SHARE = 10, 0.1
+_LANDMARKS_A_CLOSURE = 10
 _LEAST_POSITION_SIGMA, _FIRST_HEADING_SIGMA = 0.05, 0.01
 _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
-_HELD_LANDMARK_SIGMA, _VAGUE_LANDMARK_SIGMA = 0.002, 5.0  # as shares of its distance
+_HELD_LANDMARK_SIGMA, _VAGUE_LANDMARK_SIGMA = 0.002, 0.5  # as shares of its distance
 
 
 def refine(flight: FlightGraph, effort: Effort, first: int = 0, follow_filter: bool = False) -> bool:
@@ -117,8 +117,8 @@ def _add_landmarks(
         values.insert(L(landmark), positions[landmark])
         if held[landmark]:
             graph.add(factors.landmark_prior(landmark, positions[landmark], _HELD_LANDMARK_SIGMA * typical))
-    # Grass that flutters under a standing vehicle feigns parallax, and would leave the system singular.
-    vague = free & chosen[points.landmarks] & ~(points.has_parallax & (points.distances > _NEAR_SHARE * typical))
+    # GTSAM takes a point for undetermined if its depth is 4096 times as uncertain as its place across the ray.
+    vague = free & chosen[points.landmarks] & ~points.has_parallax
     for landmark, distance in zip(points.landmarks[vague].tolist(), points.distances[vague].tolist(), strict=True):
         graph.add(factors.landmark_prior(landmark, positions[landmark], _VAGUE_LANDMARK_SIGMA * distance))
     seen = []
