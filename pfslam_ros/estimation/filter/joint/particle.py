@@ -33,6 +33,7 @@ from pfslam_ros.estimation.inertial.integrator import Motion
 # tells it, and for one new landmark against the others.
 _SCENE_SIGMA = 0.5
 _RELIEF_SIGMA = 0.6
+_LEAST_DISTANCE_SHARE = 0.25  # that is taken to be left after a blind descent
 _MOST_ITERATIONS = 3
 _LINEAR_ENOUGH = 0.5  # standard deviations of a track
 _NEIGHBOURHOOD = 0.2  # radians
@@ -59,6 +60,7 @@ class JointParticle:
     holds_scale: bool = False  # updates leave the scale and its uncertainty as they are
     grown_by: float = 1.0  # the factor by which its scale has changed since it started
     imu_noise: Array = field(default_factory=lambda: np.zeros((6, 6)))  # in the last step's position and velocity
+    climbed: float = 0.0  # metres, since landmarks last told the distance to the scene
 
     @staticmethod
     def start(nav: NavState, covariance: Array, scene_depth: float) -> JointParticle:
@@ -90,7 +92,9 @@ class JointParticle:
             noise = dilution.carried_noise(noise, piece, nav.R_world_imu)
             nav = propagate(nav, covariance, piece)
         nav = at_new_image(nav, covariance, motion[-1].metadata)
-        return replace(self, state=replace(self.state, nav=nav), covariance=covariance, imu_noise=noise)
+        climbed = self.climbed + float(nav.p_world_imu[2] - self.state.nav.p_world_imu[2])
+        state = replace(self.state, nav=nav)
+        return replace(self, state=state, covariance=covariance, imu_noise=noise, climbed=climbed)
 
     def updated(self, table: Array, observations: Observations, allowed: Array, T_imu_cam: Pose) -> Update:
         """An iterated Kalman update with those of the allowed observations that pass the gates."""
@@ -157,7 +161,8 @@ class JointParticle:
         correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
         scene = self.scene_inverse_depth / correction.scale_factor
         covariance, grown_by = correction.carry(covariance), self.grown_by * correction.scale_factor
-        return JointParticle(correction.state, covariance, self.misses, scene, grown_by=grown_by), log_likelihood
+        after = JointParticle(correction.state, covariance, self.misses, scene, grown_by=grown_by, climbed=self.climbed)
+        return after, log_likelihood
 
     def at_the_origin(self) -> JointParticle:
         """The same belief, with the origin and the zero of heading where the vehicle is."""
@@ -230,7 +235,9 @@ class JointParticle:
         peers = np.flatnonzero((self.misses == 0) & (self.state.landmarks[:, 2] > 0))
         if not len(peers):
             shares = _SCENE_SIGMA**2 + _RELIEF_SIGMA**2 * np.eye(len(rays))
-            return np.full(len(rays), self.scene_inverse_depth), by_peers, shares * self.scene_inverse_depth**2
+            # A blind take-off ends many times as far from the ground as it began.
+            scene = self.scene_inverse_depth / max(1 + self.climbed * self.scene_inverse_depth, _LEAST_DISTANCE_SHARE)
+            return np.full(len(rays), scene), by_peers, shares * scene**2
         seen = Projection(self.state, table, peers, T_imu_cam)
         known = seen.inverse_distances
         nearness = (((rays[:, None] - seen.rays) ** 2).sum(axis=2) + _NEIGHBOURHOOD**2) ** -2
