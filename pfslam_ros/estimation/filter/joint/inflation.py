@@ -61,11 +61,19 @@ def inflated(particle: JointParticle, T_imu_cam: Pose, doubt: float, p_world_sta
     doubts[ACCEL_BIAS, 2] = nav.R_world_imu[2]
     doubts[:, :3] *= _BIAS_SIGMA * np.sqrt(max(0.0, 1 - particle.grown_by**2))
     doubts = np.column_stack([doubts, doubt * state.unobservable_subspace(p_world_start, T_imu_cam.p)[:, 3]])
-    factors = np.full(state.size, np.sqrt(START_INFLATION))
-    factors[CALIBRATION] = 1.0  # a start has shown little of it, and its prior stands
-    widened = replace(particle, covariance=particle.covariance * np.outer(factors, factors) + doubts @ doubts.T)
+    added = (START_INFLATION - 1) * _given_calibration(particle.covariance) + doubts @ doubts.T
+    widened = replace(particle, covariance=particle.covariance + added)
     H = np.eye(3, state.size, ACCEL_BIAS.start) / (2 * _BIAS_SIGMA)
     return widened.measured(H, -H[:, ACCEL_BIAS] @ nav.bias[3:], T_imu_cam)[0]
+
+
+def _given_calibration(covariance: Array) -> Array:
+    """The part that the calibration's errors do not explain.
+
+    Widening the rest would change how the landmarks depend on the lens, and the next image would seem to measure it.
+    """
+    known = np.flatnonzero(covariance.diagonal()[CALIBRATION] > 0) + CALIBRATION.start
+    return covariance - covariance[:, known] @ np.linalg.solve(covariance[np.ix_(known, known)], covariance[known])
 
 
 def with_accelerometer_model(particle: JointParticle, sigmas: Array) -> JointParticle:
