@@ -28,6 +28,15 @@ def test_fast_low_turns_raise_no_alarm(speed_over_height, tilting):
     assert not extrinsics_findings(*turning(speed_over_height, tilting), EXTRINSIC, has_gimbal=False)
 
 
+@pytest.mark.parametrize("travel", [0.5, 1.0, 2.0])
+@pytest.mark.parametrize("yawing", [0.5, 1.0, 2.0])
+def test_tilting_and_turning_in_step_near_the_ground_raises_no_alarm(travel, yawing):
+    seen, felt = turning(0.0, 0.003)
+    felt[:, 0], felt[:, 2] = felt[:, 2], yawing * felt[:, 2] + felt[:, 0]
+    seen = felt @ EXTRINSIC.R * [1 + travel, 1 + travel, 1]
+    assert not extrinsics_findings(seen, felt, EXTRINSIC, has_gimbal=False)
+
+
 @pytest.mark.parametrize("degrees", [-45, 30, 90])
 @pytest.mark.parametrize("axis", range(3))
 def test_a_wrong_mounting_is_found_about_any_axis(degrees, axis):

@@ -148,7 +148,7 @@ def test_a_blind_creep_with_a_quiet_imu_is_not_taken_for_rest(height, speed):
 @pytest.mark.parametrize(("seed", "height"), [(0, 3.0), (7, 8.0), (8, 15.0), (3, 60.0)])
 @pytest.mark.slow
 def test_leaving_a_hover_before_the_scale_is_known(seed, height):
-    legs = Leg(1.5), Leg(3.5, 5)
+    legs = Leg(3), Leg(3.5, 5)
     recording, truth = simulate(replace(SHORT_FLIGHT, legs=legs, start_height=height, relief=0.5, sway=0.01), seed)
     stream = FaultyNodes(tracked(recording), []).stream()
     assert len(stream.stamps_ns) > 100 and stream.excesses(truth).max() < 0.02

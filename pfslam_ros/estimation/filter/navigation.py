@@ -40,7 +40,7 @@ _MATRICES, _WARMING = IMU_MATRICES.start, WARMING.start
 WARMING_SECONDS = 100.0  # the time constant of a small board
 _WARMING_LEFT = np.repeat([5e-4, 0.01], 3)  # sigmas that stay, since the air and the load go on changing
 _CLEAR_TURN = 5.0  # standard deviations
-_OFFSET_DRIFT, _BAROMETER_DRIFT = 1e-4, 0.06  # seconds and metres, in a second
+_OFFSET_DRIFT, BAROMETER_DRIFT = 1e-4, 0.06  # seconds and metres, in a second
 _TURN_ACCELERATION = 1.0  # rad/s²; what makes a late image differ from its extrapolated pose
 
 
@@ -175,7 +175,7 @@ def _carry_errors(
         covariance[_WARMING + k, _WARMING + k] += warms * _WARMING_LEFT[k] ** 2 * (1 - left**2)
         covariance[_BIAS + k, _BIAS + k] += bias_variance[k]
     covariance[TIME_OFFSET, TIME_OFFSET] += _OFFSET_DRIFT**2 * seconds
-    covariance[BAROMETER_ZERO, BAROMETER_ZERO] += _BAROMETER_DRIFT**2 * seconds
+    covariance[BAROMETER_ZERO, BAROMETER_ZERO] += BAROMETER_DRIFT**2 * seconds
 
 
 def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata) -> NavState:

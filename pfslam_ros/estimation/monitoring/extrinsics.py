@@ -15,6 +15,7 @@ _LEAST_GAIN = 0.45  # the share of the gyro's turning that the images must show
 _CLOSE_FIT = 0.85
 _CLEARLY_BETTER = 0.7  # the share of the given rotation's misfit that another may leave
 _LARGEST_REFINED_ERROR = np.radians(20)
+_MOSTLY_TRAVEL = 1.3  # the image's motion over the gyro's tilting
 _DEGREES_RATIO = 12.0
 
 INVERTED = Finding.mended_by("extrinsic", "The camera-to-IMU transform is the wrong way round.", invert_extrinsic=True)
@@ -58,13 +59,15 @@ def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: b
 def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Array) -> bool:
     """Near the scene, a camera that is swung moves the image as much by its travel as by its turn, and in step with
     it. Some other rotation then always fits a little better, so it must explain much of the misfit. Travel hardly
-    rotates the image about its centre, so a tilt counts only if it explains that rotation too.
+    rotates the image about its centre, so a tilt counts only if it explains that rotation too, and only if the image
+    does not move much more than the gyro's turning explains.
     """
     error_cam = log(R_best.T @ R_given)
     given_miss, best_miss = (np.linalg.norm(seen - felt @ R, axis=0) for R in (R_given, R_best))
     if np.linalg.norm(best_miss) > _CLEARLY_BETTER * np.linalg.norm(given_miss):
         return False
-    tilted = best_miss[2] < given_miss[2]
+    travels = np.linalg.norm(seen[:, :2]) > _MOSTLY_TRAVEL * np.linalg.norm(felt @ R_best[:, :2])
+    tilted = best_miss[2] < given_miss[2] and not travels
     return bool((np.linalg.norm(error_cam) if tilted else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
 
 

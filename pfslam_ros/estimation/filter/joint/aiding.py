@@ -14,12 +14,13 @@ from pfslam_ros.estimation.filter.exposure import camera_pose
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.zero_velocity import ZeroVelocityUpdate
-from pfslam_ros.estimation.filter.navigation import BAROMETER_ZERO, HEIGHT
+from pfslam_ros.estimation.filter.navigation import BAROMETER_DRIFT, BAROMETER_ZERO, HEIGHT
 
 Measurement = tuple[Array, Array]
 
 _MAP_SCALE_SIGMA, _MAP_TILT_SIGMA = 0.02, 0.01
 _BAROMETER_SIGMA, _UNKNOWN_ZERO = 0.5, 100.0  # metres
+_RECENT_HEIGHTS, _RECENT_NS = 10, 3_000_000_000
 _GATE = 16.0
 _REFUSALS_TO_ZERO_AGAIN = 10  # an autopilot sets its height to zero when it is armed
 # A rangefinder's errors are mostly the terrain's, and alike from one reading to the next.
@@ -39,6 +40,7 @@ class Aiding:
         self.zero_velocity = ZeroVelocityUpdate(landed_height)
         self._refusals, self._ranged_ns = _REFUSALS_TO_ZERO_AGAIN, 0
         self._zeroed_ns: deque[int] = deque(maxlen=_MOST_NEW_ZEROS + 1)
+        self._heights_ns: deque[int] = deque(maxlen=_RECENT_HEIGHTS)  # of the readings that were used
         self._refused_ranges: deque[bool] = deque(maxlen=_JUDGED_RANGES)
         self._first_range_ns = 0
         self.dropped: set[str] = set()  # of "height" and "range", those that keep disagreeing
@@ -56,7 +58,9 @@ class Aiding:
                 particles = [_with_new_zero(particle) for particle in particles]
                 self._note_new_zero(stamp_ns)
             self._refusals = 0 if _passes(particles[0], _barometer(particles[0])) else self._refusals + 1
-            sensors += [] if self._refusals else [_barometer]
+            if not self._refusals:
+                sensors.append(_barometer)
+                self._heights_ns.append(stamp_ns)
         if nav.metadata.range[0] > _NEAREST_RANGE and stamp_ns - self._ranged_ns >= _RANGE_PERIOD_NS:
             ranged = partial(_range, table=table, T_imu_cam=self._T_imu_cam)
             self._ranged_ns = stamp_ns
@@ -68,6 +72,14 @@ class Aiding:
             rows, innovations = zip(*(sensor(particle) for sensor in sensors), strict=True)
             updates.append(particle.measured(np.vstack(rows), np.concatenate(innovations), self._T_imu_cam))
         return [particle for particle, _ in updates], np.array([log_likelihood for _, log_likelihood in updates])
+
+    def barometer_sigma(self, stamp_ns: int) -> float:
+        """How well the barometer alone knows the change of height since its first reading. Infinite if it does not."""
+        recent = sum(stamp_ns - one < _RECENT_NS for one in self._heights_ns)
+        if len(self._zeroed_ns) != 1 or not recent:
+            return np.inf
+        seconds = (stamp_ns - self._zeroed_ns[0]) * 1e-9
+        return float(np.sqrt(BAROMETER_DRIFT**2 * seconds + _BAROMETER_SIGMA**2 / recent))
 
     def _note_new_zero(self, stamp_ns: int) -> None:
         self._zeroed_ns.append(stamp_ns)

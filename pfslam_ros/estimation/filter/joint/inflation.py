@@ -16,6 +16,7 @@ from pfslam_ros.estimation.filter.navigation import (
     ACCEL_MODEL,
     CALIBRATION,
     GRAVITY,
+    HEIGHT,
     NAV_SIZE,
     VELOCITY,
 )
@@ -40,14 +41,16 @@ def scale_doubt(particles: list[JointParticle], merged: int) -> float:
     return min(float(np.median(apart)), _MOST_SCALE_DOUBT) if apart else 0.0
 
 
-def with_margin(estimate: Estimate, track_noise: float, doubt: float) -> Estimate:
+def with_margin(estimate: Estimate, track_noise: float, doubt: float, barometer_sigma: float) -> Estimate:
     """Widen attitude, position and velocity by as much as the data have disagreed with the model.
 
     Where the residuals are large, so are the errors that leave none. Widening the filter's own covariance would change
-    its gains and cost accuracy, so only what it reports is widened.
+    its gains and cost accuracy, so only what it reports is widened. A barometer's bound on the height still holds.
     """
     factors, variance = np.ones(NAV_SIZE), 1 + _MARGIN_BY_TRACKS * (track_noise - 1) + (doubt / _DOUBLING_DOUBT) ** 2
     factors[: VELOCITY.stop] = min(np.sqrt(variance), _WIDEST_MARGIN)
+    height_sigma = np.sqrt(abs(estimate.covariance[HEIGHT, HEIGHT])) + 1e-9
+    factors[HEIGHT] = np.clip(barometer_sigma / height_sigma, 1.0, factors[HEIGHT])
     return replace(estimate, covariance=estimate.covariance * np.outer(factors, factors))
 
 

@@ -104,7 +104,8 @@ class JointParticles:
     def estimate(self, weights: Array) -> Estimate:
         poses = [self.pose(particle) for particle in range(len(self))]
         if self.scale_known:
-            return with_margin(mix(poses, weights), self.noise.usual_factor, self.doubt)
+            barometer_sigma = self._aiding.barometer_sigma(self._stamp_ns)
+            return with_margin(mix(poses, weights), self.noise.usual_factor, self.doubt, barometer_sigma)
         # In a hover, distant ground explains a still image best, and makes every sway too large. Ground taken as
         # too near can miss by no more than the sway itself, so the pose leans that way.
         nearness = np.minimum([particle.scene_inverse_depth for particle in self._particles], 0.5)
