@@ -60,7 +60,7 @@ def calibrate(
     readings = _tracked(recording, settings, start, progress)
     camera, R_imu_cam, time_offset = _first_guess(readings, recording, settings)
     T_imu_cam, readout, found = Pose(R_imu_cam, np.zeros(3)), 0.0, None
-    for share in tqdm(_SHARES, unit="pass", disable=not progress, leave=False):
+    for share in tqdm(_SHARES, unit="pass", disable=None if progress else True, leave=False):
         prior = RigPrior()
         prior.sigmas[LENS], prior.sigmas[EXTRINSIC] = share * _LENS_SIGMAS, share * _ROTATION_SIGMA
         prior.sigmas[LEVER_ARM], prior.mean[READOUT] = share * _POSITION_SIGMA, readout
@@ -102,7 +102,7 @@ def _open(path: Path, settings: Settings, lens: str) -> Recording:
 def _tracked(recording: Recording, settings: Settings, start: float, progress: bool) -> Readings:
     stage, readings = FeatureStage(recording.camera, settings, read_mask(settings)), Readings()
     first_ns = next(recording.arrivals(start), (0,))[0]
-    with tqdm(total=recording.images.count, unit="frame", disable=not progress, leave=False) as bar:
+    with tqdm(total=recording.images.count, unit="frame", disable=None if progress else True, leave=False) as bar:
         for _, reading in takewhile(lambda one: one[0] < first_ns + _LONGEST_NS, recording.arrivals(start)):
             if not isinstance(reading, EncodedImage):
                 readings.append(reading)

@@ -60,6 +60,13 @@ def test_position_attitude_and_velocity_are_neither_too_sure_nor_too_vague(rig):
     assert (inside > 0.95).all() and (nees > 0.3).all() and (nees < 9).all(), (inside, nees)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_start_does_not_bend_the_lens_to_fit_a_wrong_scale(seed):
+    recording, _ = simulate(replace(WINDING, flaws=FLAWS["hobby"]), seed, duration=6)
+    found = fly(recording).calibration()
+    assert abs(found.camera.fx / SMALL_CAMERA.fx - 1) < 2 * found.sigmas[LENS][0]
+
+
 @pytest.mark.parametrize("useless", ["blank", "fluttering"])
 def test_a_take_off_through_useless_images_needs_no_restart(useless):
     def spoilt(seconds, reading):

@@ -34,6 +34,8 @@ LENS_SIZE = LENS.stop - LENS.start
 # ends up to this many of its sigmas off, RMS.
 _FOUND_MARGIN, _WIDEST_OFFSET_SIGMA = 2.5, 0.02
 
+_START_SHARE = 0.05  # of the lens's sigmas; with none, the filter would not follow how its errors depend on the lens
+
 
 def usual_sigmas() -> Array:
     """For a quick chessboard calibration, a camera mounted by eye, and a MEMS IMU as it comes from the factory."""
@@ -60,6 +62,14 @@ class RigPrior:
         if settings.gravity_m_s2:
             mean[GRAVITY], sigmas[GRAVITY] = settings.gravity_m_s2 + GRAVITY_WORLD[2], 0.001
         return replace(self, mean=mean, sigmas=sigmas)
+
+    @property
+    def withheld_lens_variances(self) -> Array:
+        """What the start leaves out of the lens's prior. A free lens would make up for a wrong scale, and stay wrong.
+
+        Where the lens is less known than usual, the start needs the rest.
+        """
+        return (1 - _START_SHARE**2) * np.minimum(self.sigmas, usual_sigmas())[LENS] ** 2
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,9 @@ def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: b
     R_given, R_best = np.eye(3) if has_gimbal else T_imu_cam.R, best_rotation(felt, seen)
     best_fit = _fit(seen, felt, R_best)
     far = best_fit > _CLOSE_FIT and _differ_beyond_flight(seen, felt, R_given, R_best)
-    if _least_gain(seen, felt, R_given) > _LEAST_GAIN and not far:
+    # Travel can hide the turning about one axis, but not make the whole fit good.
+    only_travel = _travels(seen, felt, R_given) and _fit(seen, felt, R_given) > _CLOSE_FIT
+    if (_least_gain(seen, felt, R_given) > _LEAST_GAIN or only_travel) and not far:
         return []
     if has_gimbal:
         return [Finding("gimbal", "The camera does not turn as the gimbal's angles say.", "Check gimbal_topic.", True)]
@@ -66,9 +68,12 @@ def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Arra
     given_miss, best_miss = (np.linalg.norm(seen - felt @ R, axis=0) for R in (R_given, R_best))
     if np.linalg.norm(best_miss) > _CLEARLY_BETTER * np.linalg.norm(given_miss):
         return False
-    travels = np.linalg.norm(seen[:, :2]) > _MOSTLY_TRAVEL * np.linalg.norm(felt @ R_best[:, :2])
-    tilted = best_miss[2] < given_miss[2] and not travels
+    tilted = best_miss[2] < given_miss[2] and not _travels(seen, felt, R_best)
     return bool((np.linalg.norm(error_cam) if tilted else abs(error_cam[2])) > _LARGEST_REFINED_ERROR)
+
+
+def _travels(seen: Array, felt: Array, R_imu_cam: Array) -> bool:
+    return bool(np.linalg.norm(seen[:, :2]) > _MOSTLY_TRAVEL * np.linalg.norm(felt @ R_imu_cam[:, :2]))
 
 
 def _is_telling(felt: Array) -> bool:

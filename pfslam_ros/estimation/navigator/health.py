@@ -14,6 +14,7 @@ _CRUISING = 0.1  # rad/s
 # In motion, a scale that is known but worse than this gets this many seconds to improve.
 _GOOD_SCALE, _SCALE_PATIENCE = 0.04, 1.5
 _AGREEMENT_SECONDS = 1.0
+_BLINK_SECONDS = 0.7  # new landmarks take a few frames to match
 
 
 class HealthMonitor:
@@ -67,7 +68,7 @@ class HealthMonitor:
                 return f"no landmark has matched for {blind:.0f} s (max_blind_s)"
         elif blind > settings.max_coast_s:
             return f"no landmark has matched for {blind:.0f} s, and the scale is not known (max_coast_s)"
-        if self.started and not self.sees and estimate.velocity_sigma > settings.max_velocity_sigma_m_s:
+        if self.started and blind > _BLINK_SECONDS and estimate.velocity_sigma > settings.max_velocity_sigma_m_s:
             return f"blind, the filter knows its velocity to {estimate.velocity_sigma:.1f} m/s (max_velocity_sigma_m_s)"
         return ""
 

@@ -63,7 +63,7 @@ def _write_bag(path: Path, recording: Recording, progress: bool) -> None:
     connections: dict[str, Any] = {}
     with (
         Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as bag,
-        tqdm(total=recording.images.count, unit="frame", disable=not progress, mininterval=0.5) as bar,
+        tqdm(total=recording.images.count, unit="frame", disable=None if progress else True, mininterval=0.5) as bar,
     ):
 
         def write(topic: str, arrival_ns: int, message: Any) -> None:

@@ -17,9 +17,11 @@ from pfslam_ros.estimation.filter.navigation import (
     CALIBRATION,
     GRAVITY,
     HEIGHT,
+    LENS,
     NAV_SIZE,
     VELOCITY,
 )
+from pfslam_ros.estimation.filter.rig import RigPrior
 
 START_INFLATION = 2.0  # on the covariance
 _SCALE_DOUBT = 0.015
@@ -79,10 +81,17 @@ def _given_calibration(covariance: Array) -> Array:
     return covariance - covariance[:, known] @ np.linalg.solve(covariance[np.ix_(known, known)], covariance[known])
 
 
-def with_accelerometer_model(particle: JointParticle, sigmas: Array) -> JointParticle:
-    """Begin to estimate the accelerometer's matrix and warming, and gravity. So far, the bias has stood for them."""
-    up_imu, errors = particle.state.nav.R_world_imu[2], np.zeros((particle.state.size, len(sigmas)))
+def with_whole_rig(particle: JointParticle, rig: RigPrior) -> JointParticle:
+    """Begin to estimate what the start has left out.
+
+    The bias has stood for the accelerometer's matrix and warming, and for gravity. The lens has been nearly fixed, so
+    the errors' regression on it says how a wrong one has moved them.
+    """
+    covariance, up_imu = particle.covariance, particle.state.nav.R_world_imu[2]
+    by_lens = covariance[:, LENS] @ np.linalg.pinv(covariance[LENS, LENS], hermitian=True)
+    errors = np.zeros((particle.state.size, NAV_SIZE))
     errors[ACCEL_MODEL, ACCEL_MODEL] = 1.0
     errors[ACCEL_BIAS, ACCEL_MATRIX] = np.kron(np.eye(3), GRAVITY_WORLD[2] * up_imu)
     errors[ACCEL_BIAS, GRAVITY] = -up_imu
-    return replace(particle, covariance=particle.covariance + errors * sigmas**2 @ errors.T)
+    added = errors * rig.sigmas**2 @ errors.T + by_lens * rig.withheld_lens_variances @ by_lens.T
+    return replace(particle, covariance=covariance + added)

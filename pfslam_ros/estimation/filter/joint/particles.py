@@ -12,8 +12,8 @@ from pfslam_ros.estimation.filter.joint.inflation import (
     START_INFLATION,
     inflated,
     scale_doubt,
-    with_accelerometer_model,
     with_margin,
+    with_whole_rig,
 )
 from pfslam_ros.estimation.filter.joint.map_points import map_points
 from pfslam_ros.estimation.filter.joint.particle import JointParticle, Update
@@ -84,7 +84,7 @@ class JointParticles:
         if not self.scale_known:
             self._watch_scale(motion[-1].end_ns - self._stamp_ns)
         if self.scale_known and not self._particles[0].covariance[GRAVITY, GRAVITY]:
-            self._particles = [with_accelerometer_model(one, self._rig.sigmas) for one in self._particles]
+            self._particles = [with_whole_rig(one, self._rig) for one in self._particles]
         self._stamp_ns = motion[-1].end_ns
 
     def _watch_scale(self, elapsed_ns: int) -> None:

@@ -15,6 +15,7 @@ from pfslam_ros.estimation.filter.navigation import (
     ACCEL_BIAS,
     ACCEL_MODEL,
     GYRO_BIAS,
+    LENS,
     POSITION,
     RIG,
     ROTATION,
@@ -110,6 +111,7 @@ def _particle(
 ) -> JointParticle:
     covariance = np.diag(rig.sigmas**2)
     covariance[ACCEL_MODEL, ACCEL_MODEL] = 0.0  # until the scale is known
+    covariance[LENS, LENS] -= np.diag(rig.withheld_lens_variances)
     covariance[VELOCITY, VELOCITY] = _speed_sigma(scene_depth) ** 2 * np.eye(3)
     covariance[VELOCITY, VELOCITY] += np.outer(nav.v_world, nav.v_world) / 4
     covariance[ROTATION, ROTATION] = _TILT_SIGMA**2 * np.diag([1.0, 1.0, 0.0])

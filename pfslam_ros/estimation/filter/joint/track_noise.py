@@ -18,6 +18,7 @@ _FEWEST_TRACKS, _USUAL_FRAMES = 8, 1000
 # The residuals come and go with the wind, while errors that leave none stay. So no track counts as better than this
 # share of the last seconds' variance.
 _FLOOR_SHARE, _FLOOR_GAIN = 0.5, 0.02
+_FIRST_SIGMA = 0.001  # radians; young landmarks hide the noise, and the start must not trust them meanwhile
 _LARGEST_SIGMA = 0.006  # radians; what is worse is no noise but a fault, and must fail the gate
 
 
@@ -27,7 +28,7 @@ class TrackNoise:
     def __init__(self) -> None:
         self.variance = 0.0  # of a typical track's residual along one axis, in rad²
         self.correlation = 0.0
-        self._lasting_floor = 0.0  # in rad²
+        self._lasting_floor = _FIRST_SIGMA**2  # in rad²
         self.typical_factor = 1.0  # in the last frame
         self.usual_factor, self._frames = 1.0, 0  # its mean over the last minute or so
 
