@@ -43,7 +43,7 @@ def test_killing_the_mapper_or_cutting_it_off_leaves_odometry_alone_and_mapping_
     vehicle.fly_until(29)
     bench.signal("mapper", signal.SIGCONT)
     fixes_before, keyframes_before = bench.counter("filter", "fixes_accepted"), bench.counter("mapper", "keyframes")
-    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > keyframes_before)  # DDS has found it again
+    bench.wait_for(lambda: bench.counter("mapper", "keyframes") > keyframes_before)
     vehicle.fly_until(38)
     bench.wait_for(lambda: bench.counter("filter", "fixes_accepted") > fixes_before + 10)
     bench.wait_for(lambda: bench.received["/pfslam/loop_closures"][-1].markers[0].points)

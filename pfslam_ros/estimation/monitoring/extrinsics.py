@@ -12,7 +12,7 @@ from pfslam_ros.estimation.monitoring.imu import GYRO_IN_DEGREES
 _FEWEST_ROWS = 30
 _LEAST_TURN = 0.003  # radians RMS; less than this along an axis says nothing of it
 _LEAST_GAIN = 0.45  # the share of the gyro's turning that the images must show
-_CLOSE_FIT = 0.85
+_CLOSE_FIT, _FAIR_FIT = 0.85, 0.65
 _CLEARLY_BETTER = 0.7  # the share of the given rotation's misfit that another may leave
 _LARGEST_REFINED_ERROR = np.radians(20)
 _MOSTLY_TRAVEL = 1.3  # the image's motion over the gyro's tilting
@@ -38,8 +38,8 @@ def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: b
     R_given, R_best = np.eye(3) if has_gimbal else T_imu_cam.R, best_rotation(felt, seen)
     best_fit = _fit(seen, felt, R_best)
     far = best_fit > _CLOSE_FIT and _differ_beyond_flight(seen, felt, R_given, R_best)
-    # Travel can hide the turning about one axis, but not make the whole fit good.
-    only_travel = _travels(seen, felt, R_given) and _fit(seen, felt, R_given) > _CLOSE_FIT
+    # Travel can hide the turning about one axis, but not make the whole fit fair.
+    only_travel = _travels(seen, felt, R_given) and _fit(seen, felt, R_given) > _FAIR_FIT
     if (_least_gain(seen, felt, R_given) > _LEAST_GAIN or only_travel) and not far:
         return []
     if has_gimbal:

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
@@ -12,7 +12,6 @@ from pfslam_ros.estimation.monitoring.camera import intrinsics_findings
 from pfslam_ros.estimation.monitoring.imu import vibration_findings
 from pfslam_ros.estimation.monitoring.in_flight import clock_findings
 from pfslam_ros.io.calibration.rigs import with_calibrated_offset
-from pfslam_ros.io.recordings.bag_files import Bag
 from pfslam_ros.io.recordings.opening import open_source, recording_of
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.start_file import with_stored_start
@@ -24,6 +23,9 @@ from pfslam_ros.tools.checks.stretch import Stretch
 from pfslam_ros.tools.checks.survey import Survey
 from pfslam_ros.tools.checks.trial import LEAST_POSED_SHARE, Trial
 
+if TYPE_CHECKING:  # rosbags is slow to import, and a folder does not need it
+    from pfslam_ros.io.recordings.bag_files import Bag
+
 _SECONDS, _FRAMES, _FEWEST_SECONDS = 25.0, 500, 12.0  # of the stretch
 _SECONDS_TO_START = 60.0  # for a filter that has not failed, but is still waiting for motion
 
@@ -32,7 +34,7 @@ def check_recording(location: Path, settings: Settings, start: float = 0.0, prog
     report = Report(str(location))
     try:
         source = open_source(location)
-        if isinstance(source, Bag):
+        if not isinstance(source, Path):
             report.topics = _count_messages(source)
         recording = recording_of(source, settings, need_extrinsics=False)
         _describe(recording, report)
@@ -128,7 +130,7 @@ def _with_diagnosis(findings: list[Finding], diagnosis: Diagnosis, recording: Re
     return findings + diagnosis.findings + doubts
 
 
-def _count_messages(bag: Bag) -> dict[str, dict[str, Any]]:
+def _count_messages(bag: "Bag") -> dict[str, dict[str, Any]]:
     counts: Counter[str] = Counter()
     spans: dict[str, list[int]] = {}
     for _, connection, arrival_ns, _ in bag.raw_messages(bag.types):

@@ -24,6 +24,7 @@ from pfslam_ros.tools.checks.two_views import GYRO_SCALE, LENS, ROTATION, Fit, T
 
 _CLEARLY_BETTER, _BETTER, _NO_WORSE = 0.7, 0.9, 1.2  # as shares of the given calibration's misfit
 _FITTED_HANDICAP = 1.25  # a fitted remedy can mimic a plain one, which is the likelier
+_SAME_FOCAL = 0.1  # two views fit a focal length no better than this share
 _GRAVITY = 9.81
 _COUNTS_A_DEGREE = 30.0  # the middle of what MEMS gyros give
 _LEAST_TURN = np.radians(4)
@@ -90,10 +91,19 @@ def _geometric(stretch: Stretch, settings: Settings, better: float) -> list[Susp
     ranked += [
         (one.misfit * _FITTED_HANDICAP, suspect) for one, suspect in fitted if one.misfit < better * given.misfit
     ]
+    # A fitted lens also takes up the calibration's usual errors, so it beats a plain cause that it merely repeats.
+    ranked = [
+        (min(misfit, lens.misfit) if _is_like(one.calibration.camera, lens.camera) and not one.fitted else misfit, one)
+        for misfit, one in ranked
+    ]
     ranked.sort(key=lambda pair: pair[0])
     bound = min(_NO_WORSE * given.misfit, 3 * ranked[0][0])
     evident = [suspect for misfit, suspect in ranked if misfit < better * given.misfit or suspect.fitted]
     return [replace(one, evident=one in evident) for misfit, one in ranked if misfit < bound]
+
+
+def _is_like(camera: Camera | None, fitted: Camera) -> bool:
+    return camera is not None and abs(camera.fx / fitted.fx - 1) < _SAME_FOCAL
 
 
 def _shown_by(flown: Trial, stretch: Stretch, settings: Settings) -> list[Suspect]:
