@@ -19,6 +19,7 @@ from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
 
 _LARGEST_MISS = 0.02  # radians; a worse one says nothing of what is typical
 _LANDMARKS_A_CLOSURE = 10
+_WEIGHTS = 0.5, 3.0
 _LEAST_POSITION_SIGMA, _FIRST_HEADING_SIGMA = 0.05, 0.01
 _WIDEST_RAY = 0.2  # cosine from the optical axis; the factors work on the image plane
 _HELD_LANDMARK_SIGMA, _VAGUE_LANDMARK_SIGMA = 0.002, 0.5  # as shares of its distance
@@ -121,10 +122,11 @@ def _add_landmarks(
     vague = free & chosen[points.landmarks] & ~points.has_parallax
     for landmark, distance in zip(points.landmarks[vague].tolist(), points.distances[vague].tolist(), strict=True):
         graph.add(factors.landmark_prior(landmark, positions[landmark], _VAGUE_LANDMARK_SIGMA * distance))
-    seen = []
+    seen, weight = [], _weight(nodes, typical_miss) if effort.frees_lens else 1.0
     for node, closure in zip(nodes, closures, strict=True):
         observations = np.concatenate([node.observations[chosen[node.observations["landmark"]]], closure])
         observations["ray"] = true_rays(observations, flight.rig[OPTICS])
+        observations["whitening"] *= weight
         seen.append(observations[observations["ray"][:, 2] > _WIDEST_RAY])
     # A landmark without parallax says nothing of the lens, and is the first to step behind a camera.
     telling = np.zeros(len(positions), bool)
@@ -141,6 +143,17 @@ def _add_landmarks(
     if lens := LensCorrection(through_lens) if any(map(len, through_lens)) else None:
         lens.add_to(graph, values, (flight.prior.mean - flight.rig)[LENS], flight.prior.sigmas[LENS])
     return any(held[closure["landmark"]].any() for closure in closures), lens
+
+
+def _weight(nodes: list[Node], typical_miss: float) -> float:
+    """The factor on the tracks' whitening that makes it true of their residuals.
+
+    The tracker's sigmas allow for errors that last from frame to frame, and know nothing of swaying plants. Tracks that
+    count for too little beside the IMU make the scale too large.
+    """
+    whitening = np.concatenate([node.observations["whitening"] for node in nodes])
+    stated_miss = np.median(2 / np.linalg.norm(whitening, axis=(1, 2)))
+    return float(np.clip(stated_miss / typical_miss, *_WEIGHTS)) if typical_miss else 1.0
 
 
 def _choose_landmarks(nodes: list[Node], usable: Array, a_keyframe: int) -> tuple[Array, list[Array]]:
