@@ -123,6 +123,7 @@ class JointParticles:
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         slots, seen = pair_ids(self._table, points)
         rays, whitening = points["ray"][seen], points["whitening"][seen]
+        allowed = ~outliers[seen] & ~(self.noise.strays(self._table, slots, whitening) & self.scale_known)
         whitening = whitening / self.noise.factors(self._table, slots, whitening)[:, None, None]
         observations = Observations(slots, rays, whitening, points["row"][seen], self._rig.camera)
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, observations.rays
@@ -134,7 +135,7 @@ class JointParticles:
 
         parents, updates = [], []
         for parent, particle in enumerate(self._particles):
-            for update in self._interpretations(particle, observations, ~outliers[seen]):
+            for update in self._interpretations(particle, observations, allowed):
                 parents.append(parent)
                 updates.append(update)
         if not updates:

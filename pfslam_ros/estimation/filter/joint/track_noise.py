@@ -13,6 +13,7 @@ _PRIOR_FRAMES = 4.0  # a track has the others' noise until it has shown its own 
 _MEMORY = 0.93  # of a track's sums, from frame to frame
 _SHARED_GAIN = 0.15
 _LARGEST_SQUARE = 9.0  # times what was expected; a wrong match says nothing of the noise
+_STRAY = 9.2  # chi-square with two degrees of freedom, 99%
 _MOST_CORRELATION = 0.95
 _FEWEST_TRACKS, _USUAL_FRAMES = 8, 1000
 # The residuals come and go with the wind, while errors that leave none stay. So no track counts as better than this
@@ -38,6 +39,14 @@ class TrackNoise:
         factors = self._factors(own, whitening)
         self.typical_factor = quantile(factors) if len(factors) else 1.0
         return factors
+
+    def strays(self, table: Array, slots: Array, whitening: Array) -> Array:
+        """The tracks whose last residual was far beyond the others'. The whitening is the tracker's.
+
+        A slow mover's residual grows smoothly, so its own noise and the allowance for lasting errors would keep pace.
+        """
+        usual = np.maximum(self.variance, _variances(whitening))
+        return (table["residual"][slots] ** 2).sum(axis=1) > _STRAY * usual
 
     def factors_of_new(self, whitening: Array) -> Array:
         return self._factors(self.variance, whitening)
