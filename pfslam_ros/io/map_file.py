@@ -17,6 +17,7 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.core.workspace import install_command
 from pfslam_ros.estimation.features.views import View, view_camera
 from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT
+from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.mapping.places import Map, Place
 from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.io.calibration.learned import load_rig_prior
@@ -93,13 +94,13 @@ def load_map(location: str | Path) -> Map:
         raise PfslamError(f"cannot use the map {path}: {error}") from None
 
 
-def make_mapper(settings: Settings) -> MapperStage | None:
+def make_mapper(settings: Settings, prior: RigPrior | None = None) -> MapperStage | None:
     """None where the settings want none, or GTSAM is missing and no saved map needs it."""
     if not settings.maps:
         return None
     saved = load_map(settings.map) if settings.map else None
     try:
-        return MapperStage(saved, settings.extend_map, load_rig_prior(settings).under(settings))
+        return MapperStage(saved, settings.extend_map, (prior or load_rig_prior(settings)).under(settings))
     except ImportError:
         if saved:
             raise PfslamError(NO_GTSAM) from None

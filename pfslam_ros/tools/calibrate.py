@@ -2,6 +2,7 @@
 
 The images are tracked once. Their turning against the gyro's gives a rough rotation, focal length and time offset. The
 filter then flies the tracks several times, each from the calibration that the last has found, with narrowing priors.
+The last pass ends with a bundle adjustment, which finds the lens several times better than the filter does.
 """
 
 from contextlib import suppress
@@ -27,6 +28,7 @@ from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.estimation.inertial.stage import InertialStage
 from pfslam_ros.io.calibration.learned import calibration_text
+from pfslam_ros.io.map_file import make_mapper
 from pfslam_ros.io.output_files import make_directory, scratch_folder, write_atomically
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.opening import open_source, recording_of
@@ -42,8 +44,8 @@ _FEWEST_TURNS, _LEAST_TURN = 60, 0.001  # rows; radians RMS about the second axi
 _UNEQUAL_PIXELS = 0.15
 # Sigmas of the first pass: the lens's errors, radians and metres. Each later pass has this share of them.
 _LENS_SIGMAS, _ROTATION_SIGMA, _POSITION_SIGMA = np.array([0.1, 0.01, 0.04, 0.04, 0.2, 0.08]), 0.08, 0.15
-_SHARES = 1.0, 0.6, 0.4, 0.3, 0.3, 0.3
-_SETTLED = 0.003  # the largest change of a lens's error that needs no further pass
+_SHARES = 1.0, 0.5, 0.25, 0.25
+_SETTLED = 0.025  # the largest change of focal length or centre in the last pass, as a share
 _GOOD_FOCAL, _GOOD_ROTATION = 0.01, np.radians(1.0)  # sigmas
 _TILTS = "speed up, brake and fly curves, so that the vehicle tilts both ways"
 _TURNS = "fly a full turn, nose first"
@@ -60,22 +62,21 @@ def calibrate(
     readings = _tracked(recording, settings, start, progress)
     camera, R_imu_cam, time_offset = _first_guess(readings, recording, settings)
     T_imu_cam, readout, found = Pose(R_imu_cam, np.zeros(3)), 0.0, None
-    for share in tqdm(_SHARES, unit="pass", disable=None if progress else True, leave=False):
+    for number, share in enumerate(tqdm(_SHARES, unit="pass", disable=None if progress else True, leave=False), 1):
         prior = RigPrior()
         prior.sigmas[LENS], prior.sigmas[EXTRINSIC] = share * _LENS_SIGMAS, share * _ROTATION_SIGMA
         prior.sigmas[LEVER_ARM], prior.mean[READOUT] = share * _POSITION_SIGMA, readout
-        changed = {"time_offset": time_offset, "refine": False, "invert_extrinsic": False, "map": ""}
-        changed |= {"camera_axes": "optical"}
+        changed = {"time_offset": time_offset, "invert_extrinsic": False, "camera_axes": "optical", "map": ""}
+        chosen = make_settings(settings.as_dict() | changed | {"refine": number == len(_SHARES)})
         guess = replace(recording, camera=camera, T_imu_cam=T_imu_cam)
-        pipeline = Pipeline(guess, make_settings(settings.as_dict() | changed), rig=prior)
+        pipeline = Pipeline(guess, chosen, make_mapper(chosen, prior), rig=prior)
         for reading in _seen_by(camera, readings):
             pipeline.add(reading)
+        pipeline.finish()
         if (found := pipeline.calibration()) is None:
             raise PfslamError(f"the flight never shows its scale, so nothing can be calibrated: {_TILTS}")
         camera, T_imu_cam, readout = found.camera, found.T_imu_cam, float(found.errors[READOUT])
         time_offset = float(np.clip(found.errors[TIME_OFFSET], -LARGEST_OFFSET, LARGEST_OFFSET))
-        if share < _SHARES[1] and np.abs(found.errors[LENS][:4]).max() < _SETTLED and not pipeline.navigator.restarts:
-            break
     assert found
     _require_shown(found, pipeline.navigator.restarts)
     write_atomically(out, calibration_text(found, recording.imu_noise))
@@ -169,7 +170,7 @@ def _turns(readings: Readings, recording: Recording, settings: Settings) -> tupl
 
 def _require_shown(found: FoundRig, restarts: int) -> None:
     focal, rotation = found.sigmas[LENS][0], found.sigmas[EXTRINSIC].max()
-    if restarts or np.abs(found.errors[LENS][:4]).max() > _GOOD_FOCAL:
+    if restarts or np.abs(found.errors[LENS][:4]).max() > _SETTLED:
         raise PfslamError("the calibration does not settle; try the other --lens, or a flight over firmer ground")
     if focal > _GOOD_FOCAL:
         raise PfslamError(f"the flight shows the focal length only to {focal:.1%}: {_TILTS}")

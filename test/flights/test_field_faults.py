@@ -113,6 +113,14 @@ def test_a_landing_with_a_bump_a_blind_wait_and_a_second_take_off():
     assert score(pipeline, truth)["max_m"] < 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("velocity", [(-0.8, 0.24), (0.0, 0.8)])
+def test_a_slow_mover_does_not_pass_for_noisy_tracks(velocity):
+    legs, mover = (Leg(2), Leg(3, 3), Leg(11, 3)), Mover((32.0, -12 * velocity[1]), velocity, (18.0, 12.0))
+    recording, truth = simulate(replace(SHORT_FLIGHT, legs=legs, movers=(mover,)), seed=1)
+    assert score(fly(recording), truth)["max_m"] < 0.6
+
+
 def test_slow_images_that_move_far_are_tracked():
     # At the top speed, 110 pixels from one image to the next.
     fast = replace(
