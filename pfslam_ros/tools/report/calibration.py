@@ -16,7 +16,7 @@ from pfslam_ros.estimation.filter.navigation import (
 from pfslam_ros.estimation.filter.rig import FoundRig
 
 _SHOWN_BELOW = 0.8  # of the prior's sigma; above it, the flight has said next to nothing
-_SURPRISING = 3.0  # of the prior's sigmas
+_SURPRISING = 3.0  # sigmas, of the prior and the finding together
 
 
 def calibration_changes(found: FoundRig) -> list[dict[str, Any]]:
@@ -42,7 +42,7 @@ def calibration_changes(found: FoundRig) -> list[dict[str, Any]]:
             "change": (factor * changes[place]).round(4).tolist(),
             "sigma": (factor * found.sigmas[place]).round(4).tolist(),
             "shown": bool((found.sigmas[place] < _SHOWN_BELOW * before[place]).any()),
-            "surprising": bool((np.abs(changes[place]) > _SURPRISING * before[place]).any()),
+            "surprising": bool((np.abs(changes[place]) > _SURPRISING * np.hypot(before, found.sigmas)[place]).any()),
         }
         for name, place, factor, unit in quantities
     ]

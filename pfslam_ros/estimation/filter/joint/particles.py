@@ -21,7 +21,7 @@ from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.track_noise import TrackNoise
 from pfslam_ros.estimation.filter.joint.zero_velocity import StillImage
 from pfslam_ros.estimation.filter.landmarks import LANDMARK, Observations, choose_points, new_landmarks
-from pfslam_ros.estimation.filter.navigation import GRAVITY, NAV_SIZE, POSITION
+from pfslam_ros.estimation.filter.navigation import CALIBRATION, GRAVITY, NAV_SIZE, POSITION
 from pfslam_ros.estimation.filter.particles import Evidence
 from pfslam_ros.estimation.filter.rig import RigPrior, lens_jacobians
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -285,5 +285,5 @@ def _alike(heavier: JointParticle, other: JointParticle) -> bool:
         heavier.scale_sigma, 0.5
     ):
         return False
-    gap = difference(other.state.nav, heavier.state.nav)
-    return bool((gap**2 <= _SAME_WITHIN**2 * heavier.covariance.diagonal()[:NAV_SIZE] + 1e-12).all())
+    gap = difference(other.state.nav, heavier.state.nav)[: CALIBRATION.start]
+    return bool((gap**2 <= _SAME_WITHIN**2 * heavier.covariance.diagonal()[: len(gap)] + 1e-12).all())
