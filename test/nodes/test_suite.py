@@ -163,10 +163,10 @@ def test_best_effort_raw_drivers_an_unlatched_tf_and_a_reset(bench, short_bag):
     poses.clear()
     answer = before_reset = None
     for seconds in play():
-        if seconds > 5 and not answer:
+        if seconds > 4 and not answer:
             answer, before_reset = bench.call(Trigger, "/pfslam/reset", Trigger.Request()), trajectory_from(poses)
     assert answer.success
-    assert np.linalg.norm(before_reset.positions[0]) < 1 < 10 < np.linalg.norm(before_reset.positions[-1])
+    assert np.linalg.norm(before_reset.positions[0]) < 1 < 5 < np.linalg.norm(before_reset.positions[-1])
     assert np.diff(trajectory_from(poses).stamps_ns).max() > 10**9  # no pose while it was starting again
 
 

@@ -39,6 +39,8 @@ class TimingKeeper:
         """
         found, sigma = metadata.found_offset
         gap = abs(found - held_offset)
+        if not gives_pose:  # a start that has dragged its offset that far is too sure of it to get the rest
+            gap = max(gap, abs(found - self.timing.offset))
         self._confirmed = gives_pose and (self._confirmed or gap < _AGREEMENT * sigma)
         if not sigma or gap < _DISPUTE * sigma or abs(found - self._last_found) < _AGREEMENT * sigma:
             self._undisputed_ns = stamp_ns

@@ -90,7 +90,8 @@ def _add_motion(
         else:
             terms += factors.chain_start(number, node.nav.v_world)
         if number and (follow_filter or not linked):
-            terms += factors.known_step(number, nodes[number - 1].keyframe, node.keyframe, node.T_before_imu)
+            before = nodes[number - 1].keyframe
+            terms += factors.known_step(number, before, node.keyframe, node.T_before_imu, measured=bool(linked))
         for term in terms:
             graph.add(term)
 

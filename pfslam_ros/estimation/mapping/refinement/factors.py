@@ -40,6 +40,7 @@ SHARED = {
 }
 _GRAVITY = GRAVITY - IMU_MATRICES.start
 _OFFSET_SIGMA, _RIGID = 0.02, 2e-5
+_MEASURED_STEP_SHARE = 0.02
 _BIAS_SIGMAS = np.repeat([0.1, 0.2], 3)
 
 
@@ -172,10 +173,15 @@ def inertial(node: int, motion: JoinedMotion, excitation: Array, warmed_share: f
     ]
 
 
-def known_step(node: int, before: Keyframe, after: Keyframe, T_before_after: Pose | None) -> list[Any]:
-    """The step as an earlier refinement or else the filter has it, good to the drift."""
+def known_step(node: int, before: Keyframe, after: Keyframe, T_before_after: Pose | None, measured: bool) -> list[Any]:
+    """The step as an earlier refinement or else the filter has it, good to the drift.
+
+    One that the filter has `measured`, by an object of known size, is better than the drift says.
+    """
     position, heading = np.sqrt(np.abs(after.drift - before.drift)) + 0.01
     T_before_after = T_before_after or before.estimate.T_world_imu.inverse() @ after.estimate.T_world_imu
+    if measured:
+        position = min(position, _MEASURED_STEP_SHARE * np.linalg.norm(T_before_after.p) + 0.01)
     noise = noiseModel.Diagonal.Sigmas(np.repeat([heading, position], 3))
     return [gtsam.BetweenFactorPose3(X(node - 1), X(node), to_pose3(T_before_after), noise)]
 
