@@ -16,8 +16,9 @@ WHEEL_VENV ?= .venv-wheel
 PACKAGED := $(shell find pfslam_ros launch config rviz worlds -type f -not -path '*/__pycache__/*')
 REQUIREMENTS := setup.py pfslam_ros/core/requirements.txt tools/setup_env.sh
 MACHINE ?= debian
+CASES := test/flights/test_users_cases.py
 
-.PHONY: demo test test-all test-wheel test-workspace lint env kernels
+.PHONY: demo test test-all test-cases test-wheel test-workspace lint env kernels
 
 demo: kernels
 	test -d demo/flight || $(RUN) pfslam_ros simulate demo --out demo/flight
@@ -29,7 +30,11 @@ test: $(VENV)/.ready-dev kernels
 	$(PYTEST) $(or $(TESTS),$(IN_PARALLEL) -m 'not slow')
 
 test-all: $(VENV)/.ready-dev kernels
-	$(PYTEST) $(IN_PARALLEL)
+	$(PYTEST) $(IN_PARALLEL) --ignore=$(CASES)
+
+# A whole flight for each form of recording. Each kind also has a quick test, and CI has no time for these.
+test-cases: $(VENV)/.ready-dev kernels
+	$(PYTEST) $(CASES)
 
 # Without ROS, beside Jazzy's libraries. These tests do not see the checkout's package.
 test-wheel: $(WHEEL_VENV)/.ready

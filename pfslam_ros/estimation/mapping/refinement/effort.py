@@ -16,4 +16,4 @@ class Effort:
 
 LIVE = Effort(4, 24)
 # Once the first round has mended the poses, the second can tell moving points more sharply, and take more of the rest.
-FINAL_ROUNDS = Effort(15, 24), Effort(15, 64, 6.0, 0.0002, frees_lens=True, tolerance=0.004)
+FINAL_ROUNDS = Effort(15, 24), Effort(15, 64, 6.0, 0.0002, frees_lens=True, tolerance=0.001)
