@@ -30,6 +30,7 @@ def test_the_wheel_holds_every_file_and_a_command_for_each_node():
     scripts = [one for one in entry_points(group="console_scripts") if one.module.startswith("pfslam_ros.")]
     nodes = {file.stem for file in PACKAGE.glob("nodes/*_node.py")} - {"stopwatch_node"}  # only a benchmark's
     assert {one.name for one in scripts} == nodes | {"pfslam"}
+    assert callable(next(one for one in scripts if one.name == "pfslam").load())
     for one in scripts:  # without ROS, a node's module cannot be imported
         assert f"def {one.attr}(" in Path(find_spec(one.module).origin).read_text()
 

@@ -68,6 +68,8 @@ def test_rviz_shows_path_particles_landmarks_uncertainty_and_image():
 
 def test_no_progress_bar_is_drawn_without_asking_where_it_goes():
     """tqdm's default is to write to a pipe or a log too."""
-    calls = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
-    bars = [call for call in calls if ast.unparse(call.func) == "tqdm"]
-    assert bars and not [ast.unparse(bar) for bar in bars if "disable" not in {one.arg for one in bar.keywords}]
+    calls = [(path, node) for path in SOURCES for node in ast.walk(ast.parse(path.read_text()))]
+    makers = {
+        path.name for path, call in calls if isinstance(call, ast.Call) and ast.unparse(call.func) in ("tqdm", "trange")
+    }
+    assert makers == {"progress.py"}

@@ -1,7 +1,8 @@
 """Letting a player wait for the nodes, so that a slow machine plays a recording more slowly and loses nothing.
 
 The player asks in rounds. Each node answers once it has worked off all that had reached it. A message takes one round
-for each node on its way, so no queue holds more than a few.
+for each node on its way, so no queue holds more than a few. A question names all nodes that are asked, and each
+answers only once it has discovered the others, so that nothing is played while two of them cannot hear each other.
 """
 
 import os
@@ -15,7 +16,7 @@ from rclpy.node import Node
 QUESTION_TOPIC, ANSWER_TOPIC = "catch_up", "caught_up"
 ROUND_NS = 20_000_000  # of the recording: the filter node keeps only the newest motion for its odometry
 ROUNDS_THROUGH = 6  # features, segmentation or IMU, filter, mapper, and back to the filter
-_REPORT = "report"
+_REPORT = "+report"  # no node has such a name
 _REPEAT_SECONDS = 0.2  # for a node that has started since the question
 _IDLE_TURNS = 2  # of the executor; one may go to something that is not counted
 _DEPTH = 20
@@ -28,7 +29,7 @@ class Pacer:
         self._node, self._on_answered, prefix = node, on_answered, f"{namespace}/" * bool(namespace)
         self._questions = node.create_publisher(KeyValue, prefix + QUESTION_TOPIC, _DEPTH)
         self._answers = node.create_subscription(KeyValue, prefix + ANSWER_TOPIC, self._on_answer, _DEPTH)
-        self._rounds, self._question, self._asked_at = count(), KeyValue(), 0.0
+        self._rounds, self._question, self._asked_at, self._for_report = count(), KeyValue(), 0.0, False
         self._awaited: set[str] = set()
         self._answered: set[str] = set()
         self._looked_at = -float("inf")
@@ -36,8 +37,8 @@ class Pacer:
 
     def ask(self, for_report: bool = False) -> None:
         """With `for_report`, each node also publishes its diagnostics."""
-        self._question = KeyValue(key=_REPORT * for_report, value=f"{os.getpid()}-{next(self._rounds)}")
-        self._answered = set()
+        self._question = KeyValue(value=f"{os.getpid()}-{next(self._rounds)}")
+        self._answered, self._for_report = set(), for_report
         self._send()
 
     def waits_for(self) -> set[str]:
@@ -53,8 +54,8 @@ class Pacer:
     def _send(self) -> None:
         self._asked_at = time.monotonic()
         if self._asked_at - self._looked_at > _REPEAT_SECONDS:
-            publishers = self._node.get_publishers_info_by_topic(self._answers.topic_name)
-            self._awaited, self._looked_at = {one.node_name for one in publishers}, self._asked_at
+            self._awaited, self._looked_at = _answering(self._node, self._answers.topic_name), self._asked_at
+        self._question.key = " ".join([*self._awaited - self.ignored, *[_REPORT] * self._for_report])
         self._questions.publish(self._question)
 
     def _on_answer(self, answer: KeyValue) -> None:
@@ -68,7 +69,8 @@ class Answerer:
     """A node's side."""
 
     def __init__(self, node: Node, report: Callable[[], None]) -> None:
-        self._name, self._report = node.get_name(), report
+        self._node, self._name, self._report = node, node.get_name(), report
+        self._discovered: set[str] = set()
         self._answers = node.create_publisher(KeyValue, ANSWER_TOPIC, _DEPTH)
         node.create_subscription(KeyValue, QUESTION_TOPIC, self._on_question, _DEPTH)
         self.question: KeyValue | None = None  # that is open
@@ -79,10 +81,19 @@ class Answerer:
         """Of the executor, which must not wait while a question is open."""
         self._idle_turns = 0 if worked else self._idle_turns + 1
         if self.question is not None and self._idle_turns >= _IDLE_TURNS:
-            if self.question.key == _REPORT:
+            if _REPORT in self.question.key.split():
                 self._report()
             self._answers.publish(KeyValue(key=self._name, value=self.question.value))
             self.question = None
 
     def _on_question(self, question: KeyValue) -> None:
-        self.question, self.asked_at = question, time.monotonic()
+        asked, self.asked_at = set(question.key.split()) - {_REPORT}, time.monotonic()
+        if not asked <= self._discovered:
+            self._discovered = _answering(self._node, self._answers.topic_name)
+        if asked <= self._discovered:
+            self.question = question
+
+
+def _answering(node: Node, topic: str) -> set[str]:
+    """The nodes that this one has discovered. DDS tells the name of each a little later."""
+    return {one.node_name for one in node.get_publishers_info_by_topic(topic)}

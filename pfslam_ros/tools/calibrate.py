@@ -11,7 +11,6 @@ from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
@@ -34,6 +33,7 @@ from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.opening import open_source, recording_of
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.tools.pipeline import Pipeline
+from pfslam_ros.tools.progress import progress_bar
 
 Readings = list[Sample | FeatureFrame]
 
@@ -62,7 +62,7 @@ def calibrate(
     readings = _tracked(recording, settings, start, progress)
     camera, R_imu_cam, time_offset = _first_guess(readings, recording, settings)
     T_imu_cam, readout, found = Pose(R_imu_cam, np.zeros(3)), 0.0, None
-    for number, share in enumerate(tqdm(_SHARES, unit="pass", disable=None if progress else True, leave=False), 1):
+    for number, share in enumerate(progress_bar(progress, _SHARES, unit="pass", leave=False), 1):
         prior = RigPrior()
         prior.sigmas[LENS], prior.sigmas[EXTRINSIC] = share * _LENS_SIGMAS, share * _ROTATION_SIGMA
         prior.sigmas[LEVER_ARM], prior.mean[READOUT] = share * _POSITION_SIGMA, readout
@@ -103,7 +103,7 @@ def _open(path: Path, settings: Settings, lens: str) -> Recording:
 def _tracked(recording: Recording, settings: Settings, start: float, progress: bool) -> Readings:
     stage, readings = FeatureStage(recording.camera, settings, read_mask(settings)), Readings()
     first_ns = next(recording.arrivals(start), (0,))[0]
-    with tqdm(total=recording.images.count, unit="frame", disable=None if progress else True, leave=False) as bar:
+    with progress_bar(progress, total=recording.images.count, unit="frame", leave=False) as bar:
         for _, reading in takewhile(lambda one: one[0] < first_ns + _LONGEST_NS, recording.arrivals(start)):
             if not isinstance(reading, EncodedImage):
                 readings.append(reading)

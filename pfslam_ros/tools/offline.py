@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.core.errors import PfslamError, plain_interruptions
@@ -31,6 +30,7 @@ from pfslam_ros.tools.checks.failed_run import failure_of
 from pfslam_ros.tools.checks.first_seconds import cheap_findings
 from pfslam_ros.tools.checks.timing import overlap_findings
 from pfslam_ros.tools.pipeline import Pipeline
+from pfslam_ros.tools.progress import progress_bar
 from pfslam_ros.tools.report.gnss import gnss_of
 from pfslam_ros.tools.report.results import RunFacts, write_results
 
@@ -113,9 +113,7 @@ def _feed(pipeline: Pipeline, recording: Recording, start: float, progress: bool
     """False if it has stopped early for the time offset."""
     first_ns = 0
     # The delay keeps the bar out of the way of an error in the first frames.
-    with tqdm(
-        total=recording.images.count, unit="frame", disable=None if progress else True, delay=0.5, mininterval=0.5
-    ) as bar:
+    with progress_bar(progress, total=recording.images.count, unit="frame", delay=0.5, mininterval=0.5) as bar:
         for arrival_ns, reading in pipeline.tracking_ahead(recording.arrivals(start)):
             first_ns = first_ns or arrival_ns
             pipeline.add(reading, arrival_ns)

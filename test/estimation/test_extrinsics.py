@@ -44,6 +44,7 @@ def test_a_wrong_mounting_is_found_about_any_axis(degrees, axis):
     assert [one.kind for one in extrinsics_findings(*turning(0.1, 0.01), wrong, has_gimbal=False)] == ["extrinsic"]
 
 
+@pytest.mark.slow
 def test_a_real_camera_that_is_swung_by_hand_near_the_scene_raises_no_alarm(shared):
     recording = open_recording(shared / "real/euroc-mh01", Settings())
     pipeline = fly(recording, lambda seconds, reading: reading if seconds < 15 else None)

@@ -24,7 +24,10 @@
       <useBuiltinTransports>false</useBuiltinTransports>
       <builtin>
         <!-- How long a test keeps a node stopped depends on the machine, and must not decide whether DDS drops it. -->
-        <discovery_config><leaseDuration><sec>600</sec></leaseDuration></discovery_config>
+        <discovery_config>
+          <leaseDuration><sec>600</sec></leaseDuration>
+          <leaseAnnouncement><sec>0</sec><nanosec>300000000</nanosec></leaseAnnouncement>
+        </discovery_config>
         <metatrafficUnicastLocatorList><locator><udpv4><address>127.0.0.1</address></udpv4></locator></metatrafficUnicastLocatorList>
         <initialPeersList><locator><udpv4><address>127.0.0.1</address></udpv4></locator></initialPeersList>
       </builtin>

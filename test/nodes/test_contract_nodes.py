@@ -44,6 +44,7 @@ def values_of(status):
     return {entry.key: entry.value for entry in status.values}
 
 
+@pytest.mark.slow
 def test_odom_outlives_a_stall_a_clock_step_and_the_death_of_two_nodes(bench, flight, tmp_path):
     (recording, truth), out = flight, tmp_path / "out"
     (tmp_path / "truth.tum").write_text(truth.as_tum())

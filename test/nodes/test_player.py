@@ -53,3 +53,25 @@ def test_a_node_that_stalls_loses_no_image_unless_real_time_is_asked_for(bench, 
     bench.catch_up()
     assert bench.counter("player", "images_played") == 60
     assert (bench.counter("features", "images") < 60) == real_time
+
+
+def test_a_node_answers_only_once_it_has_discovered_all_that_are_asked(bench):
+    from diagnostic_msgs.msg import KeyValue
+
+    bench.start("imu")
+    bench.listen(KeyValue, "/pfslam/caught_up")
+    questions, answers = (
+        bench.node.create_publisher(KeyValue, "/pfslam/catch_up", 20),
+        bench.received["/pfslam/caught_up"],
+    )
+    bench.connect(questions)
+
+    def is_answered(names):
+        questions.publish(KeyValue(key=names, value=names))
+        bench.catch_up(1)
+        return KeyValue(key="imu", value=names) in answers
+
+    bench.wait_for(lambda: is_answered("imu"))
+    assert not is_answered("imu bench")
+    bench.hold_up_the_player()
+    bench.wait_for(lambda: is_answered("imu bench"))

@@ -208,6 +208,7 @@ def test_a_bad_parameter_ends_the_node_with_one_line(bench, name, parameters, ca
     assert cause in line
 
 
+@pytest.mark.slow
 def test_replay_takes_a_euroc_folder_through_the_nodes(short_bag, tmp_path):
     folder = write_euroc(tmp_path / "flight: 'ü'", open_recording(short_bag, Settings()))
     options = ["--out", tmp_path / "out", "--reference", short_bag / "groundtruth.tum", "--rate", "100"]

@@ -6,6 +6,7 @@ from itertools import count
 
 import av
 import numpy as np
+import pytest
 
 from pfslam_ros.core.samples import ImuSample
 from pfslam_ros.io.recordings.messages import camera_info_fields
@@ -16,6 +17,7 @@ def said(bench, node, *words):
     return any(all(word in status.message for word in words) for status in bench.statuses(node))
 
 
+@pytest.mark.slow
 def test_a_split_imu_beats_a_slow_one_and_a_stuck_rangefinder_among_silent_ones_is_reported(bench):
     from sensor_msgs.msg import Imu, Range
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
@@ -25,6 +24,7 @@ from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.checks.recording import examine
 from pfslam_ros.tools.checks.report import Report
 from pfslam_ros.tools.checks.trial import Trial
+from pfslam_ros.tools.progress import progress_bar
 from pfslam_ros.tools.report.metrics import compare
 from pfslam_ros.tools.sim.flaws import FLAWS
 from pfslam_ros.tools.sim.flight import simulate
@@ -163,7 +163,7 @@ def trial(seed: int) -> dict[str, Any]:
 def run(out: Path, seeds: int) -> str:
     """Each result is kept, so that an interrupted run resumes."""
     make_directory(folder := out / "check")
-    for seed in tqdm(range(seeds), unit="flight", disable=None):
+    for seed in progress_bar(True, range(seeds), unit="flight"):
         if not (file := folder / f"{seed}.json").exists():
             write_atomically(file, json.dumps(trial(seed), indent=2))
     results = [json.loads((folder / f"{seed}.json").read_text()) for seed in range(seeds)]

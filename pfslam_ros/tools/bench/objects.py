@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import trange
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.output_files import make_directory, write_atomically

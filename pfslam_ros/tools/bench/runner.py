@@ -9,11 +9,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
-from tqdm import tqdm
-
 from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.tools.bench.runs import Figures
+from pfslam_ros.tools.progress import progress_bar
 
 
 class Row(Protocol):
@@ -62,7 +61,7 @@ def run_all(
                 missing[row.scenario, seed][row.key(seed)] = row
     tasks = [(list(by_key.values()), seed) for (_, seed), by_key in missing.items()]
     if tasks:
-        with tqdm(total=sum(len(task[0]) for task in tasks), unit="run", delay=1, disable=None) as bar:
+        with progress_bar(True, total=sum(len(task[0]) for task in tasks), unit="run", delay=1) as bar:
             for (done, seed), all_figures in _on_cluster(tasks, scheduler) if scheduler else _on_cores(tasks, jobs):
                 for row, figures in zip(done, all_figures, strict=True):
                     results.save(row, seed, figures)

@@ -18,6 +18,7 @@ from pfslam_ros.estimation.inertial.stage import InertialStage
 from pfslam_ros.estimation.monitoring.in_flight import ImageWatch
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.recording import Recording
+from pfslam_ros.tools.progress import progress_bar
 
 _SEARCHES = LARGEST_OFFSET, 1.5, 5.0  # seconds of time offset
 
@@ -95,4 +96,4 @@ class Stretch:
 
 def seconds_bar(doing: str, seconds: float, shown: bool) -> tqdm:
     form = "{l_bar}{bar}| {n:.0f}/{total:.0f} s"
-    return tqdm(desc=doing, total=np.ceil(seconds) + 1, leave=False, disable=not shown, bar_format=form)
+    return progress_bar(shown, desc=doing, total=np.ceil(seconds) + 1, leave=False, bar_format=form)

@@ -4,7 +4,6 @@ from array import array
 from collections import Counter
 
 import numpy as np
-from tqdm import tqdm
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
@@ -15,6 +14,7 @@ from pfslam_ros.estimation.inertial.input_correction import corrected_sample
 from pfslam_ros.estimation.monitoring.imu import dead_sensor_findings, held_findings, unit_findings
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.tools.checks import timing
+from pfslam_ros.tools.progress import progress_bar
 
 _UNIT_SECONDS = 3.0
 _LIVELY = np.repeat([0.05, 0.5], 3)  # rad/s and m/s² from one second to the next; more says no more
@@ -27,7 +27,9 @@ class Survey:
         first_ns = None
         arrivals = recording.arrivals(start, pixels=False)
         total = recording.images.count + recording.imu.count
-        for arrival_ns, reading in tqdm(arrivals, "reading", total, leave=False, disable=not progress, delay=0.5):
+        for arrival_ns, reading in progress_bar(
+            progress, arrivals, desc="reading", total=total, leave=False, delay=0.5
+        ):
             first_ns = arrival_ns if first_ns is None else first_ns
             if isinstance(reading, EncodedImage | ImuSample | WheelSample):
                 (image_ns if isinstance(reading, EncodedImage) else imu_ns).append(reading.stamp_ns)

@@ -26,7 +26,7 @@ def check(arguments: Namespace) -> int:
     from pfslam_ros.tools.checks.recording import check_recording
     from pfslam_ros.tools.cli.check import as_text
 
-    report = check_recording(arguments.input, _settings(arguments), arguments.start, sys.stderr.isatty())
+    report = check_recording(arguments.input, _settings(arguments), arguments.start, progress=True)
     print(json.dumps(report.as_dict(), indent=2) if arguments.json else as_text(report))
     return 0 if report.usable else 1
 
@@ -35,8 +35,8 @@ def calibrate(arguments: Namespace) -> None:
     from pfslam_ros.tools.calibrate import calibrate as find_calibration
     from pfslam_ros.tools.report.calibration import calibration_changes, in_words
 
-    settings, progress = _settings(arguments), sys.stderr.isatty()
-    found = find_calibration(arguments.input, arguments.out, settings, arguments.lens, arguments.start, progress)
+    settings = _settings(arguments)
+    found = find_calibration(arguments.input, arguments.out, settings, arguments.lens, arguments.start, progress=True)
     print(f"focal length {found.camera.fx:.1f} px, principal point ({found.camera.cx:.1f}, {found.camera.cy:.1f})")
     for entry in calibration_changes(found):
         print(f"{entry['name']}: known to {in_words(entry)[1]}{'' if entry['shown'] else '; not shown by this flight'}")
@@ -86,7 +86,7 @@ def simulate(arguments: Namespace) -> None:
     if scenario.layout and arguments.photo:
         raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph")
     recording, truth = flight.simulate(scenario, arguments.seed, arguments.duration, photo)
-    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), sys.stderr.isatty())
+    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), progress=True)
     print(f"{arguments.out}: {recording.images.count} frames over {truth.length:.0f} m")
 
 

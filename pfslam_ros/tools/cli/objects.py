@@ -31,7 +31,7 @@ def simulate_with_objects(arguments: Namespace) -> None:
     if arguments.photo or arguments.metres_per_pixel:
         raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph or pixel size")
     flight = simulate_objects(arguments.scenario, arguments.seed, arguments.duration)
-    write_flight(arguments.out, flight.recording, flight.truth, progress=sys.stderr.isatty(), files=flight.mesh_files())
+    write_flight(arguments.out, flight.recording, flight.truth, progress=True, files=flight.mesh_files())
     print(f"{arguments.out}: {flight.recording.images.count} frames over {flight.truth.length:.1f} m, and meshes/")
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import yaml
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
-from tqdm import tqdm
 
 from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.core.geometry.pose import Pose
@@ -23,6 +22,7 @@ from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.start_file import START_FILE
 from pfslam_ros.io.recordings.topics import camera_info_beside
 from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.progress import progress_bar
 
 _TYPES = get_typestore(Stores.ROS2_JAZZY)
 _NO_ORIENTATION = np.r_[-1.0, np.zeros(8)]
@@ -63,7 +63,7 @@ def _write_bag(path: Path, recording: Recording, progress: bool) -> None:
     connections: dict[str, Any] = {}
     with (
         Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as bag,
-        tqdm(total=recording.images.count, unit="frame", disable=None if progress else True, mininterval=0.5) as bar,
+        progress_bar(progress, total=recording.images.count, unit="frame", mininterval=0.5) as bar,
     ):
 
         def write(topic: str, arrival_ns: int, message: Any) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
-from tqdm import trange
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.estimation.objects.segmentation.network import Model
 from pfslam_ros.estimation.objects.segmentation.patches import patches_of
+from pfslam_ros.tools.progress import progress_bar
 from pfslam_ros.tools.training.synthesis import Synthesiser
 
 _WIDTHS = (16, 24, 32, 48)  # at a half, a quarter, an eighth and a sixteenth of the image's size
@@ -78,12 +78,8 @@ def train_unet(synthesiser: Synthesiser, steps: int, seed: int, progress: bool) 
 def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, progress: bool) -> bytes:
     """It learns from the U-Net's own right and wrong patches."""
     model, rng, pictures, answers = Model(unet), np.random.default_rng(seed), [], []
-    for _ in trange(
-        _CHECK_PICTURES_A_STEP * steps,
-        desc="patches",
-        unit="picture",
-        disable=None if progress else True,
-        mininterval=1,
+    for _ in progress_bar(
+        progress, range(_CHECK_PICTURES_A_STEP * steps), desc="patches", unit="picture", mininterval=1
     ):
         bgr, true = synthesiser.crowded_sample()
         for box, own, picture in patches_of(bgr, model.logits(bgr) > 0):
@@ -106,7 +102,7 @@ def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, pr
 def _trained(network: nn.Module, batch: Callable[[], tuple[Array, Array]], steps: int, label: str) -> bytes:
     optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, total_steps=steps + 1, pct_start=0.15)
-    for _ in trange(steps, desc=label, unit="step", disable=None if label else True, mininterval=1):
+    for _ in progress_bar(bool(label), range(steps), desc=label, unit="step", mininterval=1):
         pictures, answers = (torch.from_numpy(part).float() for part in batch())
         pictures = pictures.permute(0, 3, 1, 2)  # the channels stay last in memory, where convolutions are fastest
         optimiser.zero_grad()

@@ -125,6 +125,7 @@ def test_the_papers_filter_goes_round_two_objects_past_a_look_alike_and_through_
     assert apart == pytest.approx(np.linalg.norm(np.subtract(*true)), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_known_object_gives_the_default_filter_its_scale_at_constant_speed(monkeypatch):
     quick = replace(OBJECT_SCENARIOS["constant-speed"], camera_rate=8.0, start_place=(15.0, 0.0))
     monkeypatch.setitem(OBJECT_SCENARIOS, "constant-speed", quick)

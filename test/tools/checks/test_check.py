@@ -100,6 +100,7 @@ def test_a_mistake_is_named_with_the_setting_that_mends_it(written, setting, cap
     assert json.loads((tmp_path / "out/summary.json").read_text())["errors"]["rmse_m"] < 0.3
 
 
+@pytest.mark.slow
 def test_a_run_with_a_weak_gyro_ends_with_the_cause_and_a_setting_that_works(written, tmp_path, capsys):
     bag = written(imu=lambda one: replace(one, gyro=0.872 * one.gyro))
     run = ["run", str(bag), "--out", str(tmp_path / "out"), "--no-refine"]

@@ -57,6 +57,7 @@ def test_a_sensor_that_is_dead_held_or_negated_is_the_one_error(flight, name):
 @pytest.mark.parametrize(
     "name", [slow("focal length 20 to 60% off"), "crop taken for a resize", slow("placeholder intrinsics")]
 )
+@pytest.mark.slow
 def test_a_wrong_lens_is_blamed_and_the_pasted_one_is_near_the_true_one(flight, name, tmp_path):
     (error,) = (one for one in report_on(planted(flight, name)).findings if one.fatal)
     assert re.search(MISTAKES[name].named_by, f"{error.kind}: {error}") and "With the remedy: poses for" in error.text
@@ -64,6 +65,7 @@ def test_a_wrong_lens_is_blamed_and_the_pasted_one_is_near_the_true_one(flight, 
     assert load_calibration(tmp_path / "lens.yaml").camera.fx == pytest.approx(flight[0].camera.fx, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_inverse_of_a_mounting_that_is_nearly_its_own_inverse():
     T_imu_cam = downward_extrinsics(0.0) @ Pose(exp(np.radians([9, -9, 0])) @ exp(np.radians([0, 0, 5])), np.zeros(3))
     recording, _ = simulate(replace(SHORT_FLIGHT, T_imu_cam=T_imu_cam, camera=SHORT_FLIGHT.camera.resized(320, 240)))
@@ -94,6 +96,7 @@ def test_a_fault_without_a_remedy_is_an_error_without_advice(flight):
     assert [(one.kind, one.remedy) for one in report.findings if one.fatal] == [("filter", ())]
 
 
+@pytest.mark.slow
 def test_a_run_whose_gimbal_angles_are_missing_does_not_blame_the_lens():
     recording, _ = simulate(replace(GIMBAL_FLIGHT, camera=SHORT_FLIGHT.camera.resized(320, 240)), seed=1)
     arrivals = [(ns, one) for ns, one in recording.stream() if not isinstance(one, GimbalSample)]
@@ -128,6 +131,7 @@ def test_optional_sensors_in_feet_are_dropped_and_do_no_harm():
 
 
 @pytest.mark.parametrize("name", ["euroc-mh01", slow("euroc-mh05"), slow("umd-square")])
+@pytest.mark.slow
 def test_a_real_recording_gets_no_error(shared, name):
     report = check_recording(shared / "real" / name, Settings())
     assert report.usable and not any(one.kind in ("extrinsic", "calibration") for one in report.findings)
