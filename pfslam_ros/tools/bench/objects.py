@@ -13,6 +13,7 @@ from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.tools.bench.object_runs import prepared, run_flight, run_tabletop
 from pfslam_ros.tools.bench.objects_bop import score_bop_scene
 from pfslam_ros.tools.bench.write_up import markdown
+from pfslam_ros.tools.progress import progress_bar
 
 _TABLES = ("tabletop", "constant-speed", "blank-ground", "bop")
 _Runs = list[dict[str, Any]]
@@ -71,7 +72,7 @@ def run_bench(out: Path, seeds: int, only: Sequence[str] | None, bop: Path | Non
 
 def _runs(out: Path, name: str, seeds: int, run: Callable[[int], dict[str, Any]]) -> _Runs:
     runs = []
-    for seed in trange(seeds, desc=name, unit="run", delay=1, disable=None):
+    for seed in progress_bar(True, range(seeds), desc=name, unit="run", delay=1):
         file = out / "runs" / f"objects-{name}-{seed}.json"
         try:
             runs.append(json.loads(file.read_text()))
