@@ -47,6 +47,7 @@ setup(
             "imu_node = pfslam_ros.nodes.imu_node:main",
             "filter_node = pfslam_ros.nodes.filter_node:main",
             "mapper_node = pfslam_ros.nodes.mapper_node:main",
+            "georeference_node = pfslam_ros.nodes.georeference_node:main",
             "segmentation_node = pfslam_ros.nodes.segmentation_node:main",
             "player_node = pfslam_ros.nodes.player_node:main",
             "simulator_node = pfslam_ros.nodes.simulator_node:main",

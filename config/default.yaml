@@ -39,6 +39,11 @@ objects: ''
 mask_topic: ''
 object_rate: 5.0
 object_iou: 0.9
+orthophoto: ''
+near: ''
+orthophoto_sigma_m: 1.0
+use_gnss: false
+gnss_topic: ''
 seed: 0
 # What may be published: see docs/contract.md.
 odometry_rate: 50.0

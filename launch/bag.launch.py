@@ -24,6 +24,8 @@ PLAYER_ARGUMENTS = (
     "preset",
     "config",
     "objects",
+    "orthophoto",
+    "gnss_topic",
 )
 
 
@@ -41,6 +43,7 @@ def player(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     parameters = {name: ParameterValue(given[name], value_type=str) for name in PLAYER_ARGUMENTS if given.get(name)}
     parameters["real_time"] = given["real_time"].lower() == "true"
+    parameters |= {"use_gnss": given["use_gnss"].lower() == "true"} if given["use_gnss"] else {}
     keep_open = given["rviz"].lower() == "true"
     return [
         Node(

@@ -11,14 +11,14 @@ import pfslam_ros.nodes  # noqa: F401 - if a library is missing, it says what to
 from pfslam_ros.io.config import given_values
 from pfslam_ros.io.recordings.topics import SENSOR_COMBINED
 
-ODOMETRY_TOPIC = "/fmu/in/vehicle_visual_odometry"
+SENT_TOPICS = "/fmu/in/vehicle_visual_odometry", "/fmu/in/aux_global_position", "/fmu/in/aux_global_position_v1"
 
 
 def choose_topics(context: LaunchContext) -> list[Action]:
     """The IMU node waits for PX4's IMU, or it would take that of a camera which started first."""
     given = context.launch_configurations
     namespace = given["px4_namespace"].strip("/")
-    actions = [SetRemap(ODOMETRY_TOPIC, f"/{namespace}{ODOMETRY_TOPIC}")] if namespace else []
+    actions = [SetRemap(topic, f"/{namespace}{topic}") for topic in SENT_TOPICS if namespace]
     configured = given_values(given.get("preset") or "default", given.get("config"))
     if not (given.get("imu_topic") or configured.get("imu_topic")):
         imu_topic = f"/{namespace}/fmu/out/sensor_combined" if namespace else SENSOR_COMBINED

@@ -9,7 +9,8 @@ build=$(mktemp -d)
 trap 'rm -rf "$build"' EXIT
 export PATH="$env/bin:$PATH" AMENT_PREFIX_PATH="$env" CMAKE_PREFIX_PATH="$env"
 for messages in "${@:2}"; do
-  "$env/bin/python" -c "import $messages.msg" 2> /dev/null && continue
+  names=$(basename --suffix=.msg --multiple "tools/$messages"/msg/* | paste -s -d,)
+  "$env/bin/python" -c "from $messages.msg import $names" 2> /dev/null && continue
   echo "Building $messages."
   {
     cmake -S "tools/$messages" -B "$build/$messages" -DCMAKE_INSTALL_PREFIX="$env" -DBUILD_TESTING=OFF \

@@ -12,6 +12,8 @@ _TRAINING = "training needs {name}: pip install '.[train]', or give --no-network
 _MISSING = {
     "trimesh": "meshes need {name}: {command}",
     "onnxruntime": "segmentation needs {name}: {command}",
+    **dict.fromkeys(("rasterio", "rasterio.enums", "rasterio.warp"), "an orthophoto needs {name}: {command}"),
+    "pymap3d": "a position on Earth needs {name}: {command}",
     "av": "video needs PyAV: {command}",
     "pyulog": "a PX4 log needs {name}: {command}",
     "pymavlink.DFReader": "an ArduPilot log needs {name}: {command}",

@@ -54,6 +54,15 @@ class RangeSample:
     beam_imu: Array | None = None  # a unit vector; None for the IMU's axis that is nearest to down
 
 
+@dataclass(frozen=True)
+class GnssFix:
+    stamp_ns: int
+    latitude: float  # degrees
+    longitude: float
+    altitude: float  # metres above WGS 84, or NaN
+    sigma: float  # metres, horizontally
+
+
 MotionSample = ImuSample | WheelSample
 AidSample = GimbalSample | HeightSample | RangeSample
 Sample = MotionSample | AidSample

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
@@ -99,6 +100,13 @@ class Settings(BaseModel):
     mask_topic: str = Field(default="", description="Image topic with your own masks of them. Empty: their networks.")
     object_rate: float = Field(default=5.0, ge=0.1, le=1000, description="Most images segmented a second.")
     object_iou: float = Field(default=0.9, ge=0.7, le=1, description="Least IoU at which a new object is believed.")
+    orthophoto: str = Field(default="", description="A GeoTIFF, or a folder of them, to find the flight in.")
+    near: str = Field(default="", description="LAT,LON,RADIUS in degrees and metres: where to search. Empty: all over.")
+    orthophoto_sigma_m: float = Field(default=1.0, ge=0, le=40, description="The orthophoto's own error of position.")
+    use_gnss: bool = Field(
+        default=False, description="Use GNSS for the position on Earth, while it agrees with vision."
+    )
+    gnss_topic: str = Field(default="", description="NavSatFix topic. Empty: find it.")
     seed: int = Field(default=0, ge=0, le=2**31 - 1, description="Seed of the random numbers.")
 
     # What may be published: docs/contract.md explains these.
@@ -195,6 +203,15 @@ class Settings(BaseModel):
         """Whether there is work for the mapper. The papers' filters keep a map in each particle instead."""
         return self.refine and self.particle_kind == "joint"
 
+    @property
+    def locates(self) -> bool:
+        """Whether there is work for the georeference stage."""
+        return bool(self.orthophoto) or self.use_gnss
+
+    @property
+    def makes_keyframes(self) -> bool:
+        return self.maps or self.locates
+
     def as_dict(self) -> dict[str, Any]:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in self}
 
@@ -261,6 +278,10 @@ def _refuse_senseless_combinations(settings: Settings) -> None:
     _refuse_senseless_objects(settings)
     if settings.map and not settings.maps:
         raise PfslamError("a saved map needs the mapper: refine=true (no --no-refine) and particle_kind=joint")
+    if settings.locates and settings.particle_kind != "joint":
+        raise PfslamError(f"an orthophoto and use_gnss need particle_kind=joint, not {settings.particle_kind}")
+    if near_of(settings) and not settings.orthophoto:
+        raise PfslamError("near says where to search an orthophoto: give --orthophoto FILE_OR_FOLDER")
     if settings.motion != "imu" and settings.proposal == "homography":
         raise PfslamError(f"proposal=homography corrects a flying camera and needs motion=imu, not {settings.motion}")
     if settings.motion == "imu" and settings.odometry_topic:
@@ -271,6 +292,19 @@ def _refuse_senseless_combinations(settings: Settings) -> None:
         raise PfslamError("start_velocity must be finite")
     if any(settings.start_velocity) and not settings.start_height:
         raise PfslamError("start_velocity needs start_height")
+
+
+def near_of(settings: Settings) -> tuple[float, float, float] | None:
+    """Latitude, longitude and radius."""
+    if not settings.near:
+        return None
+    with suppress(ValueError):
+        latitude, longitude, radius = map(float, settings.near.split(","))
+        if abs(latitude) <= 90 and abs(longitude) <= 180 and 0 < radius < math.inf:
+            return latitude, longitude, radius
+    raise PfslamError(
+        f"near must be LAT,LON,RADIUS in degrees and metres, as in 47.1,8.2,500, not {settings.near!r:.80}"
+    )
 
 
 def _refuse_senseless_objects(settings: Settings) -> None:

@@ -37,13 +37,13 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def set_aside(path: Path, label: str) -> Path | None:
-    """Give the file, if there is one, the first free name of the form LABEL-N."""
+def set_aside(path: Path, label: str, among: Path | None = None) -> Path | None:
+    """Give the file, if there is one, the first name LABEL-N that is free in its folder, or else in `among`."""
     if not path.exists():
         return None
     names = (path.with_name(f"{label}-{number}{path.suffix}") for number in count(1))
     try:
-        return path.rename(next(name for name in names if not name.exists()))
+        return path.rename(next(name for name in names if not ((among or path.parent) / name.name).exists()))
     except OSError as error:
         raise PfslamError(f"cannot set {path} aside: {one_line(error)}") from None
 

@@ -96,6 +96,11 @@ class PfslamNode(Node):
         if answerer:
             answerer.after_turn(worked=self._messages_taken != taken)
 
+    @property
+    def is_paced(self) -> bool:
+        """Whether a player is waiting for the nodes."""
+        return bool(self._answerer and time.monotonic() < self._answerer.asked_at + _PATIENCE)
+
     def status(self) -> Status:
         raise NotImplementedError
 
@@ -164,8 +169,7 @@ class PfslamNode(Node):
         """Silence is normal until the first input is due, and while a player waits for another node."""
         now, waits = time.monotonic(), message == self._waits_for
         self._patient_until = min(self._patient_until, now + _PATIENCE * (level != OK))
-        paced = self._answerer and now < self._answerer.asked_at + _PATIENCE
-        level = OK if waits and (now < self._patient_until or paced) else level
+        level = OK if waits and (now < self._patient_until or self.is_paced) else level
         if (gist := repr(level) + re.sub(r"\d", "", message)) != self._last_message:  # a new figure is no news
             self._last_message = gist
             self.log_status(level, message)

@@ -124,7 +124,7 @@ class FeatureNode(PfslamNode):
             self._error = str(error)
             return
         # The view goes first, so that the filter node has it when it takes the frame.
-        if self._settings.maps and (view := stage.views.view_of(frame, image)):
+        if self._settings.makes_keyframes and (view := stage.views.view_of(frame, image)):
             self._views.publish(map_messages.view_to_cloud(view, frame_of(message)))
         self._features.publish(clouds.features_to_cloud(frame, frame_of(message)))
         self._image_watch.add(image, frame)

@@ -30,8 +30,9 @@ from pfslam_ros.io.recordings.messages import frame_of
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, PfslamNode, Status, judged, run_node
-from pfslam_ros.nodes.messages import clouds, map_messages
+from pfslam_ros.nodes.messages import clouds, earth_messages, map_messages
 from pfslam_ros.nodes.outputs.displays import Displays
+from pfslam_ros.nodes.outputs.earth_outputs import EarthOutputs
 from pfslam_ros.nodes.outputs.pose_outputs import FrameNames, PoseOutputs
 
 if TYPE_CHECKING:  # they are slow to load, so only a node that needs them does
@@ -57,15 +58,23 @@ class FilterNode(PfslamNode):
             self.option(
                 "base_frame", "base_link", "The vehicle's frame. It is the IMU's unless /tf_static joins the two."
             ),
+            self.option("earth_frame", "earth", "The frame that is centred on the Earth."),
         )
         publish_tf = self.option("publish_tf", True, "Publish map to odom to base on /tf.")
         self._mavros = self.option("mavros", False, "Also send the odometry to MAVROS, on /mavros/odometry/out.")
         px4 = self.option("px4", False, "Also send the odometry to PX4, on /fmu/in/vehicle_visual_odometry.")
+        px4_global = self.option("px4_global", False, "Send the position on Earth to PX4, as an auxiliary one.")
+        mavros_global = self.option("mavros_global", False, "Send the position on Earth to ArduPilot, as a GPS input.")
+        if (px4_global or mavros_global) and not self._settings.locates:
+            raise PfslamError("px4_global and mavros_global need a position on Earth: give an orthophoto, or use_gnss")
         out = self.option("out", "", "Folder for the result files, written on shutdown. Empty: write none.")
         reference = self.option("reference", "", "TUM trajectory to compare with in the result files.")
         self._T_imu_cam_from_file = given_calibration(self._settings).T_imu_cam
         self._rig = load_rig_prior(self._settings)
         self._outputs = PoseOutputs(self, self._frames, publish_tf, self._mavros, px4)
+        self._earth_outputs = None
+        if self._settings.locates:
+            self._earth_outputs = EarthOutputs(self, self._frames, publish_tf, px4_global, mavros_global)
 
         load_kernels(self.get_logger().info)
         warm_up_filter(self._settings)
@@ -147,8 +156,11 @@ class FilterNode(PfslamNode):
                 self.get_logger().info(f"wrote the results to {self._recorder.write(navigator, self._objects)}")
 
     def _subscribe(self) -> None:
-        if self._settings.maps:
+        if self._settings.makes_keyframes:
             self.create_subscription(PointCloud2, map_messages.VIEWS_TOPIC, self._on_view, clouds.QUEUE_DEPTH)
+        if self._settings.locates:
+            self.create_subscription(PointCloud2, earth_messages.ANCHORS_TOPIC, self._on_anchor, clouds.QUEUE_DEPTH)
+        if self._settings.maps:
             self.create_subscription(
                 PointCloud2, map_messages.CORRECTIONS_TOPIC, self._on_correction, clouds.QUEUE_DEPTH
             )
@@ -194,6 +206,10 @@ class FilterNode(PfslamNode):
     def _on_correction(self, cloud: PointCloud2) -> None:
         if (correction := self._decode(map_messages.correction_from_cloud, cloud)) and self._navigator:
             self._navigator.filter.add_correction(correction)
+
+    def _on_anchor(self, cloud: PointCloud2) -> None:
+        if (anchor := self._decode(earth_messages.anchor_from_cloud, cloud)) and self._navigator:
+            self._navigator.add_anchor(anchor)
 
     def _on_saved_map(self, message: Bool) -> None:
         """The mapper may be the only node that was given the map."""
@@ -329,6 +345,8 @@ class FilterNode(PfslamNode):
     def _publish_frame(self, result: FrameResult, navigator: Navigator) -> None:
         if result.estimate:
             self._outputs.publish_pose(result.imu_ns, result.estimate, navigator.T_imu_base)
+        if self._earth_outputs:
+            self._earth_outputs.publish(result, navigator.reset_count)
         self._time_offset.publish(Float64(data=float(navigator.filter.time_offset)))
         self._send_keyframes(result.keyframes)
         self._displays.update(result, navigator)

@@ -17,6 +17,7 @@ from pfslam_ros.io.recordings.topics import camera_info_beside
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import FINDING_PREFIX, OK, PfslamNode, Status, run_node
 from pfslam_ros.nodes.messages.conversions import image_message, motion_message, time_message, transform_message
+from pfslam_ros.nodes.messages.earth_messages import ANCHORS_TOPIC
 from pfslam_ros.nodes.messages.object_messages import SILHOUETTES_TOPIC
 from pfslam_ros.nodes.outputs.played_aids import PlayedAids
 from pfslam_ros.nodes.pacing import ROUND_NS, ROUNDS_THROUGH, Pacer
@@ -41,7 +42,7 @@ class PlayerNode(PfslamNode):
         self._wait = self.option(
             "wait_for_subscribers", True, "Start once images, IMU and /tf_static have subscribers."
         )
-        self._needs_segmenter = bool(settings.objects)
+        self._needed = [SILHOUETTES_TOPIC] * bool(settings.objects) + [ANCHORS_TOPIC] * settings.locates
         if not self._rate > 0:
             raise PfslamError(f"parameter 'rate' must be above 0, not {self._rate}")
         self._recording = recording = self.make_recording(settings)
@@ -86,7 +87,7 @@ class PlayerNode(PfslamNode):
 
     def is_heard(self) -> bool:
         heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
-        heard = heard and (not self._needs_segmenter or self.count_publishers(SILHOUETTES_TOPIC))
+        heard = heard and all(map(self.count_publishers, self._needed))
         return bool(heard and self.count_subscribers("/tf_static") and not self.awaits_filter())
 
     def _tick(self) -> None:
@@ -117,6 +118,7 @@ class PlayerNode(PfslamNode):
         while self._next and self._next[0] <= played_ns and time.monotonic() - now < 10 * _TICK_SECONDS:
             arrival_ns, reading = self._next
             self._send_clock(arrival_ns)
+            self._aids.publish_fixes_until(arrival_ns)
             self.send(reading)
             self._next = next(self._arrivals, None)
             ends_round = isinstance(reading, EncodedImage) or arrival_ns - self._asked_ns >= ROUND_NS

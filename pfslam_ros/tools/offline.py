@@ -14,10 +14,12 @@ from pfslam_ros.core.errors import PfslamError, plain_interruptions
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import Sample
 from pfslam_ros.core.settings import Settings, make_settings
+from pfslam_ros.estimation.georeference.ground_map import Orthophoto
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.estimation.mapping.stage import MapperStage
 from pfslam_ros.io.calibration.rigs import with_calibrated_offset
 from pfslam_ros.io.map_file import NO_GTSAM, make_mapper
+from pfslam_ros.io.orthophoto import open_orthophoto
 from pfslam_ros.io.output_files import make_directory
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.recording import Recording
@@ -56,12 +58,12 @@ def run_recording(
     reference = reference or find_reference(path)
     truth = Trajectory.read_tum(reference) if reference else None
     refuse_to_overwrite(settings.map, out)
-    mapper = make_mapper(settings)
+    mapper, orthophoto = make_mapper(settings), open_orthophoto(settings)
     make_directory(out)
     load_kernels(partial(print, flush=True) if progress else None)
 
     with _recording_to(out) as recorder:
-        pipeline = play(recording, settings, mapper, start, progress, recorder)
+        pipeline = play(recording, settings, mapper, start, progress, recorder, orthophoto)
         _require_usable_frames(pipeline, recording, start)
         pipeline.finish()
         dropped = {finding.kind for finding in pipeline.findings()} & {"height", "range"}
@@ -98,9 +100,10 @@ def play(
     start: float = 0.0,
     progress: bool = False,
     recorder: Recorder | None = None,
+    orthophoto: Orthophoto | None = None,
 ) -> Pipeline:
     for passes_left in reversed(range(_MOST_PASSES)):
-        pipeline = Pipeline(recording, settings, mapper, recorder)
+        pipeline = Pipeline(recording, settings, mapper, recorder, orthophoto=orthophoto)
         if _feed(pipeline, recording, start, progress, may_stop=passes_left > 0):
             break
         settings = make_settings(settings.as_dict() | {"time_offset": _found_offset(pipeline)})

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from pfslam_ros.estimation.features.stage import FeatureStage
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
+from pfslam_ros.estimation.georeference.ground_map import Orthophoto
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.stage import InertialStage
@@ -40,6 +41,7 @@ from pfslam_ros.io.results.flight_log import FlightLog
 from pfslam_ros.io.results.recorder import Recorder
 
 if TYPE_CHECKING:
+    from pfslam_ros.estimation.georeference.stage import GeoreferenceStage
     from pfslam_ros.estimation.objects.for_filter import FilterObjects
     from pfslam_ros.estimation.objects.shape.silhouette import SilhouetteFrame
     from pfslam_ros.io.recordings.silhouettes import RecordedSilhouettes
@@ -75,6 +77,7 @@ class Pipeline:
         mapper: MapperStage | None = None,
         recorder: Recorder | None = None,
         rig: RigPrior | None = None,
+        orthophoto: Orthophoto | None = None,
     ) -> None:
         self.settings, self.mapper, self._T_imu_cam = (
             settings,
@@ -98,6 +101,8 @@ class Pipeline:
         self.tracked_image: Array | None = None
         self._picture_at = recording.images.count // 2
         self.runs = 0
+        self._orthophoto, self._fixes = orthophoto, recording.gnss_fixes() if settings.use_gnss else deque()
+        self.georeference = self._new_georeference()
         self._last_frame: FeatureFrame | None = None
 
     @property
@@ -138,7 +143,7 @@ class Pipeline:
                 self.images_damaged, self.last_damage = self.images_damaged + 1, str(error)
                 return TrackedImage()
             frame = self.features.track(image.stamp_ns, grey)
-            view = self.features.views.view_of(frame, grey) if self.mapper else None
+            view = self.features.views.view_of(frame, grey) if self.mapper or self.georeference else None
         if self.tracked_image is None and self.images >= self._picture_at:
             self.tracked_image = draw_tracks(grey, frame, self._last_frame)
         self._last_frame = frame
@@ -213,8 +218,10 @@ class Pipeline:
             if isinstance(event, FrameResult):
                 self.inertial.clock.offset = self.navigator.filter.time_offset
                 self._map(event.keyframes)
+                self._locate(event)
             elif isinstance(event, RunBegins):
                 self.mapper = self.mapper.afresh() if self.mapper and self.runs else self.mapper
+                self.georeference = self._new_georeference() if self.runs else self.georeference
                 self.runs += 1
             elif isinstance(event, StatusChange):
                 level = logging.ERROR if event.traceback else logging.INFO
@@ -232,6 +239,22 @@ class Pipeline:
                 corrections = self.mapper.add_keyframe(keyframe) + self.mapper.refine_if_due()
             for correction in corrections:
                 self.navigator.filter.add_correction(correction)
+
+    def _new_georeference(self) -> "GeoreferenceStage | None":
+        if not (self._orthophoto or self.settings.use_gnss):
+            return None
+        from pfslam_ros.estimation.georeference.stage import GeoreferenceStage
+
+        return GeoreferenceStage(self.settings, self._orthophoto)
+
+    def _locate(self, result: FrameResult) -> None:
+        if self.georeference is None:
+            return
+        while self._fixes and self._fixes[0].stamp_ns <= result.imu_ns:
+            self.georeference.add_fix(self._fixes.popleft())
+        with self._timing("georeference_s"):
+            for anchor in filter(None, map(self.georeference.add_keyframe, result.keyframes)):
+                self.navigator.add_anchor(anchor)
 
     @contextmanager
     def _timing(self, stage: str) -> Iterator[None]:

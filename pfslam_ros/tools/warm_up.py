@@ -1,10 +1,11 @@
-"""Compiling, ahead of the first flight, all that the default settings need."""
+"""Compiling, ahead of the first flight, all that the default filter and an orthophoto need."""
 
 from functools import partial
 
 import numpy as np
 
-import pfslam_ros.tools.offline  # noqa: F401 - it imports every stage, and so names their kernels
+import pfslam_ros.estimation.georeference.stage
+import pfslam_ros.tools.offline  # noqa: F401 - these import every stage, and so name their kernels
 from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.estimation.features.frame import ORB_BYTES
 from pfslam_ros.estimation.mapping.appearance import Appearance

@@ -5,5 +5,7 @@ project(px4_msgs C CXX)
 find_package(ament_cmake REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
 
-rosidl_generate_interfaces(px4_msgs msg/SensorCombined.msg msg/VehicleOdometry.msg)
+rosidl_generate_interfaces(
+  px4_msgs msg/AuxGlobalPosition.msg msg/SensorCombined.msg msg/VehicleGlobalPosition.msg msg/VehicleOdometry.msg
+)
 ament_package()

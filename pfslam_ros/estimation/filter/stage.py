@@ -43,7 +43,7 @@ class FilterStage:
         rng = np.random.default_rng(settings.seed)
         self.starter = Starter(settings, T_imu_cam, rng, from_the_beginning, earlier, objects, rig)
         self.loop: ParticleLoop | None = None
-        self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.maps)
+        self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.makes_keyframes)
         self._guide = StartGuide()
         self._recent: Motion = ()
         if objects:

@@ -10,6 +10,7 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.landmarks import MAP_POINT
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
+from pfslam_ros.estimation.georeference.anchor import Anchor, GlobalPosition
 
 
 class Health(str, Enum):
@@ -62,6 +63,8 @@ class FrameResult:
     scale_doubt: float = 0.0
     clock_step_ns: int = 0  # what the IMU's clock is ahead of steady time
     most_clock_step_ns: int = 0  # the most that it has been
+    global_position: GlobalPosition | None = None  # withheld until the vehicle has been located on Earth
+    anchors: tuple[Anchor, ...] = ()  # that have come since the last frame
 
     @property
     def imu_ns(self) -> int:

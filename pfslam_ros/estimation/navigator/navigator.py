@@ -19,6 +19,7 @@ from pfslam_ros.estimation.filter.known_objects import KnownObjects
 from pfslam_ros.estimation.filter.loop import Step
 from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior, found_rig
 from pfslam_ros.estimation.filter.stage import FilterStage
+from pfslam_ros.estimation.georeference.anchor import Anchor, GlobalPosition, global_position
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
@@ -135,6 +136,11 @@ class Navigator:
         """From the end of the IMU stage's last motion to its newest sample. Each gives at most one odometry."""
         self._live = motion
         self._send_odometry()
+
+    def add_anchor(self, anchor: Anchor) -> None:
+        """A georeference node that has started again goes over old keyframes."""
+        if anchor.run_ns == self.filter.map.run_ns and (not self._anchor or anchor.stamp_ns > self._anchor.stamp_ns):
+            self._anchor, self._new_anchors = anchor, (*self._new_anchors, anchor)
 
     def step_where_possible(self) -> None:
         """Odometry comes first: a filter that is behind gathers all that is queued, and sends before it steps."""
@@ -257,6 +263,8 @@ class Navigator:
         self._monitor, self._odom = HealthMonitor(settings, 0), OdomFrame(settings.max_correction_m_s)
         self._frame_health, self._stopped_because, self._scene_distance = Health.STARTING, reason, 0.0
         self.restarts = self._attempts = 0
+        self._anchor: Anchor | None = None
+        self._new_anchors: tuple[Anchor, ...] = ()
         if saved:
             self._restore(saved)
         self._events.append(RunBegins(resumed=saved is not None))
@@ -349,7 +357,9 @@ class Navigator:
             keyframes=link.follow(motion, step if loop else None, gives_pose),
             clock_step_ns=last.clock_step_ns,
             most_clock_step_ns=self._timeline.most_clock_step_ns,
+            anchors=self._new_anchors,
         )
+        self._new_anchors = ()
         if step is None or loop is None:
             return result
         counts = {
@@ -368,7 +378,15 @@ class Navigator:
             odometry=step.estimate,
             finished_landmarks=self.filter.in_map(step.finished_landmarks),
             T_map_best=loop.particles.T_world_best,
+            global_position=self._global_position(step.estimate),
         )
+
+    def _global_position(self, estimate: Estimate) -> GlobalPosition | None:
+        if self._anchor is None or not self._frame_health.has_pose:
+            return None
+        link = self.filter.map
+        T_map_world = link.map_to_odom.T_map_world if link.map_to_odom.placed else None
+        return global_position(self._anchor, estimate, link.drift.variances, self.T_imu_base, T_map_world)
 
     def _send_odometry(self) -> None:
         """Carry the estimate forward to the newest sample, if the motion up to there has no piece missing."""

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 from itertools import islice
 from typing import Any
 
@@ -34,16 +34,14 @@ def open_bag(bag: Bag, settings: Settings, need_extrinsics: bool) -> Recording:
         raise PfslamError(" ".join([f"{bag.path}: {error}" + "." * bool(bag.losses), *bag.losses])) from None
 
 
-def read_gnss(bag: Bag) -> Array:
-    """Rows of stamp (ns, as a float), latitude, longitude and altitude, from the NavSatFix topic with most messages."""
-    offered = [topic for topic, _ in bag.counts.most_common() if bag.types[topic] == topics.GNSS]
-    rows = [
-        (messages.stamp_of(fix) or arrival_ns, fix.latitude, fix.longitude, fix.altitude)
-        for _, arrival_ns, fix in bag.messages(offered[:1])
-        if fix.status.status >= 0
-    ]
-    table = np.reshape(rows, (-1, 4))
-    return table[(np.abs(table[:, 1:]) <= [90, 180, 1e5]).all(axis=1) & table[:, 1:3].any(axis=1)]
+def read_gnss(bag: Bag, settings: Settings) -> Array:
+    """Rows of a `GnssFix`'s fields, from the topic with most messages. The autopilot's own estimate is no input."""
+    offered = [topic for topic in bag.types if bag.types[topic] == topics.GNSS and "pfslam/" not in topic]
+    if settings.gnss_topic or (settings.use_gnss and offered):
+        offered = topics.candidates(topics.GNSS_ROLE, settings.gnss_topic, bag.types)
+    chosen = sorted(offered, key=lambda topic: -bag.counts[topic])[:1]
+    fixes = (messages.gnss_fix(message, arrival_ns) for _, arrival_ns, message in bag.messages(chosen))
+    return np.reshape([astuple(fix) for fix in fixes if fix], (-1, 5))
 
 
 def _as_recording(bag: Bag, settings: Settings, need_extrinsics: bool) -> Recording:
@@ -101,7 +99,7 @@ def _as_recording(bag: Bag, settings: Settings, need_extrinsics: bool) -> Record
         found,
         origins,
         notes,
-        lambda: read_gnss(bag),
+        lambda: read_gnss(bag, settings),
         T_imu_base,
     )
 

@@ -10,12 +10,13 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import RADIAL_TANGENTIAL, Camera
 from pfslam_ros.core.images import COMPRESSED, EncodedImage
-from pfslam_ros.core.samples import ImuSample, MotionSample, WheelSample
+from pfslam_ros.core.samples import GnssFix, ImuSample, MotionSample, WheelSample
 from pfslam_ros.io.calibration.files import make_camera
 from pfslam_ros.io.calibration.topic_names import is_rectified
 from pfslam_ros.io.recordings import sensor_combined
 from pfslam_ros.io.recordings.streams.video import codec_of
 
+_USUAL_GNSS_SIGMA, _LEAST_GNSS_SIGMA = 2.5, 0.3  # metres
 BASE_FRAME = "base_link"
 UNSTAMPED = "The stamps on {} are zero, so arrival times are used."
 
@@ -118,3 +119,14 @@ def frame_name(frame_id: str) -> str:
 
 def xyz(vector: Any) -> Array:
     return np.array([vector.x, vector.y, vector.z], float)
+
+
+def gnss_fix(message: Any, arrival_ns: int = 0) -> GnssFix | None:
+    """None for a NavSatFix that holds no position. Receivers without one also send zeros."""
+    latitude, longitude, altitude = float(message.latitude), float(message.longitude), float(message.altitude)
+    if message.status.status < 0 or not (abs(latitude) <= 90 and abs(longitude) <= 180 and (latitude or longitude)):
+        return None
+    variance = float(max(message.position_covariance[0], message.position_covariance[4]))
+    sigma = variance**0.5 if message.position_covariance_type and 0 < variance < 1e12 else _USUAL_GNSS_SIGMA
+    altitude = altitude if abs(altitude) <= 1e5 else float("nan")
+    return GnssFix(stamp_of(message) or arrival_ns, latitude, longitude, altitude, max(sigma, _LEAST_GNSS_SIGMA))

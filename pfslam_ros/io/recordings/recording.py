@@ -1,5 +1,6 @@
 """A recorded flight, whatever its format."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +11,7 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.images import EncodedImage
-from pfslam_ros.core.samples import ImuNoise, ImuSample, Sample
+from pfslam_ros.core.samples import GnssFix, ImuNoise, ImuSample, Sample
 from pfslam_ros.io.recordings.messages import BASE_FRAME
 from pfslam_ros.io.recordings.streams.images import ImageStream
 from pfslam_ros.io.recordings.streams.imu import BURSTS, EvenStamps
@@ -40,7 +41,7 @@ class Recording:
     found: dict[str, str] = field(default_factory=dict)  # the rig, and the topics of the optional sensors
     origins: dict[str, str] = field(default_factory=dict)  # where each part of the calibration is from
     notes: list[str] = field(default_factory=list)  # what was lost or mended; it grows as the recording is read
-    gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 4)))  # a reference, for the report only
+    gnss_rows: Callable[[], Array] = field(default=lambda: np.zeros((0, 5)))  # for the report, and for use_gnss
     T_imu_base: Pose = field(default_factory=Pose.identity)  # the base is the IMU unless /tf_static joins the two
     without_pixels: Callable[[], Iterator[Arrival]] | None = None  # a quicker stream, for when only the stamps count
     calibrated: Camera | None = None  # before it was fitted to the size of the images
@@ -60,6 +61,10 @@ class Recording:
             first_ns = arrival[0] if first_ns is None else first_ns
             if arrival[0] - first_ns >= skip_seconds * 1e9 or not skip_seconds:
                 yield arrival
+
+    def gnss_fixes(self) -> deque[GnssFix]:
+        rows = self.gnss_rows()
+        return deque(GnssFix(int(ns), *rest) for ns, *rest in rows[np.argsort(rows[:, 0], kind="stable")].tolist())
 
     def note(self, text: str) -> None:
         if text and text not in self.notes:

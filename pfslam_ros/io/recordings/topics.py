@@ -27,6 +27,7 @@ MASK_ROLE = TopicRole("mask", "mask_topic", (IMAGE, COMPRESSED_IMAGE))
 IMU_ROLE = TopicRole("IMU", "imu_topic", (IMU, SENSOR_COMBINED))
 CAMERA_INFO_ROLE = TopicRole("CameraInfo", "camera_info_topic", (CAMERA_INFO,))
 ODOMETRY_ROLE = TopicRole("Odometry", "odometry_topic", (ODOMETRY,))
+GNSS_ROLE = TopicRole("NavSatFix", "gnss_topic", (GNSS,))
 _EITHER_ROLE = TopicRole("IMU or Odometry", "imu_topic or odometry_topic", (IMU, SENSOR_COMBINED, ODOMETRY))
 _PX4_ROLE = TopicRole("SensorCombined", "imu_topic", (SENSOR_COMBINED,))
 
@@ -93,6 +94,8 @@ def _cost_of_form(topic: str) -> int:
 def _is_spare(role: TopicRole, topic: str, better: list[str]) -> bool:
     """Our own output, depth, or a second form of another topic."""
     if topic.endswith(("/debug_image", "pfslam/odometry", "odometry/out", "/zstd")):
+        return True
+    if topic.endswith(("pfslam/global_position", "global_position/global")):  # the autopilot's may rest on ours
         return True
     depth = role is IMAGE_ROLE and re.search(r"depth(?!ai|_?cam)|disparity", topic, re.IGNORECASE)
     return bool(depth) or any(base_topic(other) == base_topic(topic) for other in better if not other.endswith("/zstd"))

@@ -10,6 +10,7 @@ from pfslam_ros.core.geometry.rotations import to_quaternion
 from pfslam_ros.estimation.filter.landmarks import MAP_POINT, latest_of_each, position_sigmas
 from pfslam_ros.estimation.filter.navigation import EXTRINSIC, POSITION, READOUT
 from pfslam_ros.estimation.navigator.events import FrameResult
+from pfslam_ros.io.results.earth_log import EARTH_LOG_FILES, EarthLog
 from pfslam_ros.io.results.spool import Spool
 from pfslam_ros.io.results.trajectory import Trajectory
 
@@ -38,7 +39,8 @@ _ROW = np.dtype(
 )
 _POSE = np.dtype([("stamp_ns", "i8"), ("position", "f8", 3), ("quaternion", "f8", 4)])
 _LANDMARK = np.dtype([*MAP_POINT.descr, ("distance", "f4")])
-LOG_FILES = ".log-frames", ".log-landmarks", ".log-odometry", ".log-best"
+_OWN_FILES = ".log-frames", ".log-landmarks", ".log-odometry", ".log-best"
+LOG_FILES = *_OWN_FILES, *EARTH_LOG_FILES
 _LANDMARK_SPACING = 0.01  # as a share of the distance that it was seen from
 
 
@@ -47,8 +49,9 @@ class FlightLog:
         """With a folder it grows there, and not in memory. One that is `lasting` goes on from an earlier process's."""
         self._rows, self._landmarks, self._odometry, self._best = (
             Spool(row, folder, name * lasting)
-            for row, name in zip((_ROW, _LANDMARK, _POSE, _POSE), LOG_FILES, strict=True)
+            for row, name in zip((_ROW, _LANDMARK, _POSE, _POSE), _OWN_FILES, strict=True)
         )
+        self.earth = EarthLog(folder, lasting)
         self._p_map_imu: Array = np.zeros(3)
 
     def add(self, result: FrameResult) -> None:
@@ -70,6 +73,7 @@ class FlightLog:
         misfit = result.track_noise, result.scale_doubt
         self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, *misfit, *pose))
         self.add_landmarks(result.finished_landmarks)
+        self.earth.add(result)
         if result.T_map_best:
             self._best.add(_pose_row(result.file_ns, result.T_map_best))
         if result.odometry:

@@ -68,6 +68,7 @@ def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
         "T_map_world": keyframe.T_map_world.matrix()[:3],
         "scene_distance": keyframe.scene_distance,
         "wander": keyframe.drift,
+        "scale_sigma": float(keyframe.scale_sigma),
         **clouds.columns("shot", metadata),
         **clouds.columns("point", keyframe.points),
         **clouds.columns("motion", clouds.motion_table(keyframe.motion)),
@@ -103,6 +104,7 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         motion=clouds.motion_in(record, "motion"),
         frames_ns=tuple(map(clouds.nanoseconds, record.get("frames", (-1, 2)))),
         lens=lens,
+        scale_sigma=min(abs(float(record.get("scale_sigma"))), 1.0) if "scale_sigma" in record else 0.0,
     )
 
 

@@ -16,15 +16,16 @@ _INSTALL = "build github.com/PX4/px4_msgs in your workspace, on the branch of yo
 _TRACKING_QUALITY, _COASTING_QUALITY = 100, 30
 
 
-def message_class(name: str) -> Any:
+def message_class(name: str, earlier_name: str = "") -> Any:
     try:
         import px4_msgs.msg
     except ImportError:
         raise PfslamError(f"PX4's {name} needs px4_msgs: {_INSTALL}") from None
     # Up to 1.13, VehicleOdometry had other fields.
-    if not hasattr(getattr(px4_msgs.msg, "VehicleOdometry", None), "POSE_FRAME_FRD"):
+    kind = getattr(px4_msgs.msg, name, None) or getattr(px4_msgs.msg, earlier_name, None)
+    if not (kind and hasattr(getattr(px4_msgs.msg, "VehicleOdometry", None), "POSE_FRAME_FRD")):
         raise PfslamError(f"the installed px4_msgs is too old: {_INSTALL}")
-    return getattr(px4_msgs.msg, name)
+    return kind
 
 
 def vehicle_odometry(kind: Any, odometry: "Odometry") -> Any:

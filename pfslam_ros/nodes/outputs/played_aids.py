@@ -1,11 +1,12 @@
-"""Publishing a recording's gimbal, height and range in forms that the IMU node finds by itself."""
+"""Publishing a recording's gimbal, height, range and GNSS in forms that the nodes find by themselves."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Vector3Stamped
 from rclpy.node import Node
-from sensor_msgs.msg import Range
+from sensor_msgs.msg import NavSatFix, NavSatStatus, Range
 from std_msgs.msg import Float64
 
 from pfslam_ros.core.geometry.pose import Pose
@@ -38,6 +39,20 @@ class PlayedAids:
         self._ranges: Any = (
             node.create_publisher(Range, settings.range_topic or "played/range", _DEPTH) if "range" in found else None
         )
+        self._fixes = recording.gnss_fixes() if settings.use_gnss else deque()
+        if self._fixes:
+            self._gnss = node.create_publisher(
+                NavSatFix, "/" + (settings.gnss_topic or "played/fix").lstrip("/"), _DEPTH
+            )
+
+    def publish_fixes_until(self, stamp_ns: int) -> None:
+        while self._fixes and self._fixes[0].stamp_ns <= stamp_ns:
+            fix = self._fixes.popleft()
+            message = NavSatFix(header=header(fix.stamp_ns, ""), status=NavSatStatus(status=NavSatStatus.STATUS_FIX))
+            message.latitude, message.longitude, message.altitude = fix.latitude, fix.longitude, fix.altitude
+            message.position_covariance = fix.sigma**2 * np.eye(3).ravel()
+            message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_DIAGONAL_KNOWN
+            self._gnss.publish(message)
 
     def publish(self, sample: AidSample) -> None:
         if isinstance(sample, HeightSample):

@@ -19,6 +19,7 @@ class FrameNames:
     map: str
     odom: str
     base: str
+    earth: str
 
 
 class PoseOutputs:

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
 
 _TOPIC = "/fmu/in/vehicle_visual_odometry"
 # As PX4's own reader. A pose that had to be sent again would be stale.
-_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
+PX4_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 class Px4Output:
     def __init__(self, node: Node) -> None:
         self._kind = px4.message_class("VehicleOdometry")
-        self._publisher = node.create_publisher(self._kind, _TOPIC, _QOS)
+        self._publisher = node.create_publisher(self._kind, _TOPIC, PX4_QOS)
 
     def publish(self, odometry: "Odometry") -> None:
         self._publisher.publish(px4.vehicle_odometry(self._kind, odometry))

@@ -90,7 +90,7 @@ class ResultRecorder:
     def _gnss(self) -> Gnss | None:
         with suppress(PfslamError):
             if self._recording and isinstance(source := open_source(self._recording), Bag):
-                return gnss_of(read_gnss(source))
+                return gnss_of(read_gnss(source, self._settings))
         return None
 
     def _from_the_mapper(self) -> Mapped | None:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from pathlib import Path
 
 from pfslam_ros.core.version import __version__
@@ -37,7 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
     replay.add_argument("--real-time", action="store_true", help="keep to the rate even if the nodes lose frames")
 
     simulate = commands.add_parser("simulate", help="render a flight as a ROS 2 bag with ground truth")
-    simulate.add_argument("scenario", metavar="SCENARIO", help="demo, loops, survey, hover, paper-loops, tabletop, ...")
+    simulate.add_argument(
+        "scenario", metavar="SCENARIO", help="demo, loops, survey, orthophoto, paper-loops, tabletop, ..."
+    )
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     simulate.add_argument("--seed", type=_whole, default=0, metavar="N", help="seed of the ground, wind and noise")
     simulate.add_argument(
@@ -112,6 +115,8 @@ def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, a southern latitude after --near would be taken for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     _add_input_arguments(parser)
     add = parser.add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
@@ -119,6 +124,8 @@ def _add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add("--particles", type=int, metavar="N", help="number of particles; of joint ones, the most at once")
     add("--no-refine", dest="refine", action="store_const", const=False, help="run without the mapper")
     add("--map", metavar="FILE", help="relocalise in this saved map and extend it (see the setting extend_map)")
+    add("--orthophoto", metavar="FILE_OR_FOLDER", help="find the flight's latitude and longitude in these GeoTIFFs")
+    add("--near", metavar="LAT,LON,RADIUS", help="search only this far, in metres, from that place")
     add("--objects", metavar="DIR", help="use the prepared objects in this folder as landmarks")
     add(
         "--reference",

@@ -86,8 +86,9 @@ def simulate(arguments: Namespace) -> None:
     if scenario.layout and arguments.photo:
         raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph")
     recording, truth = flight.simulate(scenario, arguments.seed, arguments.duration, photo)
-    write_flight(arguments.out, recording, truth, flight.stored_start(scenario, arguments.seed), progress=True)
-    print(f"{arguments.out}: {recording.images.count} frames over {truth.length:.0f} m")
+    start, files = flight.stored_start(scenario, arguments.seed), flight.stored_files(scenario, arguments.seed, photo)
+    write_flight(arguments.out, recording, truth, start, progress=True, files=files)
+    print(f"{arguments.out}: {recording.images.count} frames over {truth.length:.0f} m", *files, sep=", and ")
 
 
 def bench(arguments: Namespace) -> None:
@@ -128,7 +129,7 @@ def bench(arguments: Namespace) -> None:
 
 
 def _settings(arguments: Namespace) -> Settings:
-    names = "calibration", "seed", "particles", "refine", "map", "objects"
+    names = "calibration", "seed", "particles", "refine", "map", "objects", "orthophoto", "near"
     flags = {name: getattr(arguments, name, None) for name in names}
     overrides = parse_assignments(arguments.set) | {name: value for name, value in flags.items() if value is not None}
     return load_settings(arguments.preset, arguments.config, overrides)
@@ -153,6 +154,9 @@ def _print_outcome(summary: dict[str, Any], out: Path) -> None:
         print(f"objects: {', '.join(one['name'] for one in found)}; mean IoU {summary['objects']['mean_iou']:.2f}")
     if summary["map"]:
         print(f"map: {summary['map']['places']} places, {summary['map']['loops']} loop(s) closed")
+    if (earth := summary.get("earth")) and earth["located"]:
+        place = f"{earth['final_latitude']:.6f}, {earth['final_longitude']:.6f} ± {earth['final_sigma_m']:.1f} m"
+        print(f"located on Earth after {earth['located_after_m']:.0f} m of flight; last at {place}")
     for label, errors in (("position error", summary["errors"]), ("after refinement", summary["errors_refined"])):
         if errors:
             print(f"{label}: {errors['rmse_m']:.3f} m RMS, {errors['max_m']:.3f} m at most")

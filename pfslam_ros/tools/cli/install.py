@@ -14,6 +14,7 @@ from pfslam_ros.core.workspace import private_environment
 _REQUIREMENTS = Path(__file__).parents[2] / "core/requirements.txt"
 # Not every machine has wheels of these. They import only NumPy, but would bring pytest or refuse Ubuntu 22.04's NumPy.
 _OPTIONAL = {"gtsam": "the mapper", "onnxruntime": "segmentation by a network"}
+_WITH_THEIR_REQUIREMENTS = {"rasterio": "reading an orthophoto"}
 
 
 def install(packages: Sequence[str]) -> None:
@@ -39,15 +40,17 @@ def _make_environment(folder: Path) -> None:
 def _add_libraries(python: str, packages: Sequence[str]) -> None:
     lines = (line.partition("#")[0].strip() for line in _REQUIREMENTS.read_text().splitlines())
     # apt's OpenCV is unknown to pip. A second one would clash with that of cv_bridge.
-    left_out = (*_OPTIONAL, *["opencv"] * bool(find_spec("cv2")))
+    left_out = (*_OPTIONAL, *_WITH_THEIR_REQUIREMENTS, *["opencv"] * bool(find_spec("cv2")))
     wanted = [line for line in lines if line and not line.startswith(left_out)]
     with TemporaryDirectory() as scratch:
         (constraints := Path(scratch, "constraints.txt")).write_text(_numpy_constraint())
         pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-warn-conflicts"]
         pip += ["--no-user", "--prefer-binary", "--constraint", str(constraints)]
         _run([*pip, *wanted, *packages], "pip could not install the libraries")
-        for name, use in _OPTIONAL.items():
-            if subprocess.run([*pip, "--no-deps", "--only-binary=:all:", name], check=False).returncode:
+        for name, use in (_OPTIONAL | _WITH_THEIR_REQUIREMENTS).items():
+            if subprocess.run(
+                [*pip, *["--no-deps"] * (name in _OPTIONAL), "--only-binary=:all:", name], check=False
+            ).returncode:
                 print(f"There is no {name} for this machine, so {use} is left out.", flush=True)
 
 

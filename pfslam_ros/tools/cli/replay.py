@@ -60,6 +60,7 @@ def replay_through_nodes(
                 "filter": common | results,
                 **({"mapper": common | {"out": str(out)}} if settings.maps else {}),
                 **({"segmentation": common} if settings.objects else {}),
+                **({"georeference": common} if settings.locates else {}),
                 "player": playing,
             }
             for name, parameters in wanted.items():

@@ -1,4 +1,4 @@
-"""A bag's GNSS as a reference, and the trajectory on the globe. None of it enters the estimate."""
+"""A bag's GNSS as a reference, and the trajectory on the globe."""
 
 import json
 from dataclasses import dataclass
@@ -48,18 +48,24 @@ class Gnss:
             + Pose(R, T_fitted.apply(centre) - R @ centre).apply(estimate.positions) / self._metres_per_unit
         )
         places[:, 0] = (places[:, 0] + 180) % 360 - 180
-        features = [
-            {
-                "type": "Feature",
-                "properties": {"name": name},
-                "geometry": {"type": "LineString", "coordinates": line.round(8).tolist()},
-            }
-            for name, line in (("pfslam", places), ("GNSS", self.fixes))
-        ]
-        return json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
+        return lines_as_geojson({"pfslam": places, "GNSS": self.fixes})
+
+
+def lines_as_geojson(lines: dict[str, Array]) -> str:
+    """Each has rows of longitude, latitude and perhaps altitude."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name},
+            "geometry": {"type": "LineString", "coordinates": line.round(8).tolist()},
+        }
+        for name, line in lines.items()
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features}) + "\n"
 
 
 def gnss_of(rows: Array) -> Gnss | None:
     """From rows of stamp, latitude, longitude and altitude."""
+    rows = rows[np.isfinite(rows[:, 3])]
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     return Gnss(rows[:, 0].astype(np.int64), rows[:, [2, 1, 3]]) if len(rows) > 1 else None

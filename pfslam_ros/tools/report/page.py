@@ -36,6 +36,8 @@ _CARDS = [
     ("counts", "objects", "objects", "{}"),
     ("flight", "final_position_sigma_m", "final uncertainty (1 sigma)", "{:.2f} m"),
     ("map", "loops", "loops closed", "{}"),
+    ("earth", "located_after_m", "flown until located on Earth", "{:.0f} m"),
+    ("earth", "final_sigma_m", "final uncertainty on Earth", "{:.1f} m"),
     ("errors", "rmse_m", "RMS error to the reference", "{:.2f} m"),
     ("errors_refined", "rmse_m", "the same after refinement", "{:.2f} m"),
     ("errors_gnss", "rmse_m", "RMS distance from GNSS", "{:.2f} m"),
@@ -46,7 +48,7 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
     cards = "".join(
         f'<div class="card"><b>{form.format(summary[section][key])}</b>{label}</div>'
         for section, key, label, form in _CARDS
-        if key in (summary[section] or {})
+        if key in (summary.get(section) or {})
     )
     pictures = "".join(_picture(plot.title, plot.caption, plot.kind, plot.data) for plot in plots)
     if tracked_image is not None:
@@ -67,6 +69,7 @@ def render(summary: Mapping[str, Any], settings: Settings, plots: Sequence[Plot]
 {pictures}
 {_calibration_table(summary["calibration"])}
 {_status_table(summary["status_changes"])}
+{_earth_table(summary.get("earth", {}).get("changes", []))}
 <h2>Details</h2>
 {tables}
 </body></html>
@@ -113,6 +116,15 @@ def _status_table(changes: Sequence[Mapping[str, Any]]) -> str:
     more = f" summary.json has all {len(changes)}." if len(changes) > _MOST_CHANGES else ""
     note = f"Each change, and its reason. Odometry is sent only while tracking or coasting.{more}"
     return f'<h2>Status</h2><p class="note">{note}</p><table class="status">{rows}</table>'
+
+
+def _earth_table(changes: Sequence[Mapping[str, Any]]) -> str:
+    rows = "".join(
+        f"<tr><td>{one['t']:.1f}&nbsp;s</td><td>{'located' if one['located'] else 'not located'}</td>"
+        f"<td>{escape(one['reason'] + (one['gnss'] and '; GNSS is not used: ' + one['gnss']))}</td></tr>"
+        for one in changes[:_MOST_CHANGES]
+    )
+    return f'<h2>Status on Earth</h2><table class="status">{rows}</table>' if rows else ""
 
 
 def _picture(title: str, caption: str, kind: str, data: bytes) -> str:

@@ -14,8 +14,9 @@ from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.filter.rig import FoundRig
 from pfslam_ros.io.calibration.learned import CALIBRATION_FILE, calibration_text, was_learned
-from pfslam_ros.io.output_files import all_or_none, write_atomically
-from pfslam_ros.io.results.flight_log import trajectory_of
+from pfslam_ros.io.output_files import all_or_none, set_aside, write_atomically
+from pfslam_ros.io.results.earth_log import GLOBAL_FILE, GLOBAL_REFINED_FILE, MOSAIC_FILE
+from pfslam_ros.io.results.flight_log import FlightLog, trajectory_of
 from pfslam_ros.io.results.mapped import REFINED_FILE, Mapped
 from pfslam_ros.io.results.objects import BEST_FILE, write_object_results
 from pfslam_ros.io.results.odometry_csv import ODOMETRY_FILE
@@ -29,6 +30,7 @@ from pfslam_ros.tools.report.summary import NOT_RELOCALISED, add_status_changes,
 
 if TYPE_CHECKING:
     from pfslam_ros.estimation.objects.feed import ObjectFeed
+    from pfslam_ros.tools.report.plots import Plot
 
 _OWN_FRAME_FILE = "trajectory_odometry.tum"
 _PAPERS_NEED = "The papers' filters expect a known start and a very good IMU; without them they often diverge."
@@ -62,9 +64,13 @@ def write_results(
         summary = _write_all(staging, recorder, settings, facts, reference)
         if facts.rig and _is_input(folder / CALIBRATION_FILE, settings):
             (staging / CALIBRATION_FILE).rename(staging / "calibration_next.yaml")
-        stale = {BEST_FILE, GEOJSON_FILE, _OWN_FRAME_FILE, *([] if facts.mapped else [REFINED_FILE])} - {
-            file.name for file in staging.iterdir()
-        }
+        stale = {BEST_FILE, GEOJSON_FILE, _OWN_FRAME_FILE, GLOBAL_FILE, GLOBAL_REFINED_FILE}
+        stale |= set() if facts.mapped else {REFINED_FILE}
+        if not _mosaic_must_stay(folder, settings):
+            stale.add(MOSAIC_FILE)
+        elif (staging / MOSAIC_FILE).exists():
+            set_aside(staging / MOSAIC_FILE, "mosaic", among=folder)
+        stale -= {file.name for file in staging.iterdir()}
     for name in stale:  # an earlier run's would pass for this one's
         (folder / name).unlink(missing_ok=True)
     return summary
@@ -74,6 +80,13 @@ def _is_input(file: Path, settings: Settings) -> bool:
     """Or a user's own file of that name. Neither may be replaced."""
     given = settings.calibration and Path(settings.calibration).expanduser().resolve() == file.resolve()
     return bool(given) or (file.is_file() and not was_learned(file))
+
+
+def _mosaic_must_stay(folder: Path, settings: Settings) -> bool:
+    """If it is this run's orthophoto, or no run has written it."""
+    file = folder / MOSAIC_FILE
+    given = settings.orthophoto and file.resolve().is_relative_to(Path(settings.orthophoto).expanduser().resolve())
+    return file.exists() and (bool(given) or not (folder / GLOBAL_REFINED_FILE).exists())
 
 
 def _write_all(
@@ -93,6 +106,7 @@ def _write_all(
     summary["errors_gnss"] = to_gnss.figures() if to_gnss else None
     if facts.gnss and (geojson := facts.gnss.geojson(facts.mapped.refined if facts.mapped else trajectory)):
         write_atomically(folder / GEOJSON_FILE, geojson)
+    earth_plots = _write_earth(folder, recorder.log, settings, facts, summary) if settings.locates else []
     if facts.in_saved_map:
         summary["relocalisation"] = relocalisation(frames)
         write_atomically(folder / _OWN_FRAME_FILE, odometry.as_tum())
@@ -125,10 +139,24 @@ def _write_all(
 
     others = {"reference": (reference, comparison), "GNSS": (facts.gnss and facts.gnss.trajectory, to_gnss)}
     compared = {name: (path, fit) for name, (path, fit) in others.items() if path and fit}
-    figures = plots.all_figures(frames, landmarks, compared, facts.mapped)
+    figures = earth_plots + plots.all_figures(frames, landmarks, compared, facts.mapped)
     if facts.objects:
         from pfslam_ros.tools.report.object_plot import object_figures
 
         figures += object_figures(log, facts.objects)
     write_atomically(folder / "report.html", page.render(summary, settings, figures, facts.tracked_image))
     return summary
+
+
+def _write_earth(
+    folder: Path, log: FlightLog, settings: Settings, facts: RunFacts, summary: dict[str, Any]
+) -> list["Plot"]:
+    from pfslam_ros.tools.report.earth_plot import earth_figures
+    from pfslam_ros.tools.report.located import add_earth_summary, refined_on_earth, write_earth_results
+
+    # A flight that has not been found in its saved map has no refined path.
+    mapped = facts.mapped if facts.mapped and len(facts.mapped.refined.stamps_ns) else None
+    located = refined_on_earth(log.earth.anchors(), mapped.refined if mapped else log.odometry())
+    write_earth_results(folder, log.earth, located, mapped.map if mapped else None, facts.gnss)
+    add_earth_summary(summary, log.earth, log.frames(), log.odometry())
+    return earth_figures(log.earth, located, settings)

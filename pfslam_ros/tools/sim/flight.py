@@ -20,6 +20,7 @@ from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.sim.aids import aid_samples
 from pfslam_ros.tools.sim.flaws import MovingGround
 from pfslam_ros.tools.sim.ground import Ground, generate_picture, layout_picture
+from pfslam_ros.tools.sim.orthophoto import ORTHOPHOTO_FILE, changed_orthophoto
 from pfslam_ros.tools.sim.renderer import Renderer
 from pfslam_ros.tools.sim.scenarios import Scenario
 from pfslam_ros.tools.sim.vehicle import Vehicle
@@ -108,6 +109,16 @@ def stored_start(scenario: Scenario, seed: int) -> dict[str, Any]:
     vehicle, t = Vehicle(scenario, np.random.default_rng(seed)), np.array([_FIRST_IMAGE])
     velocity = vehicle.position(t, 1)[0] @ vehicle.R_world_imu(t)[0]
     return {"start_height": float(vehicle.position(t)[0, 2]), "start_velocity": velocity.tolist()}
+
+
+def stored_files(scenario: Scenario, seed: int, photo: Array | None = None) -> dict[str, bytes]:
+    """The orthophoto, for a scenario that has one."""
+    if not scenario.has_orthophoto:
+        return {}
+    rng = np.random.default_rng(seed)
+    Vehicle(scenario, rng)  # `simulate` draws its numbers first
+    picture = generate_picture(rng) if photo is None else photo
+    return {ORTHOPHOTO_FILE: changed_orthophoto(picture, scenario.metres_per_pixel, seed)}
 
 
 def _motion_samples(

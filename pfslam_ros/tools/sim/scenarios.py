@@ -68,6 +68,7 @@ class Scenario:
     grain_cells: tuple[float, ...] = (0.03, 0.008, 0.002)  # metres; pebbles and blades, finer than any aerial picture
     layout: str = ""  # blank ground with texture only in one of paper 5's layouts
     tells_start: bool = False  # height and velocity at the first image are stored with the flight
+    has_orthophoto: bool = False  # one of its ground, from another year, is stored with the flight
     flaws: Flaws = field(default_factory=Flaws)
 
     @property
@@ -129,6 +130,15 @@ SCENARIOS = {
     ),
     "gimbal": Scenario(
         (Leg(2), Leg(4, 4), Leg(14, 4, 360), Leg(4, 4)), 12.0, relief=2.0, gimbal=True, readout=0.015, barometer=True
+    ),
+    "orthophoto": Scenario(
+        (Leg(2), Leg(6, 13), Leg(8, 13, 70), Leg(8, 13), Leg(12, 13, -160), Leg(6, 13)),
+        70.0,
+        (-190.0, -150.0),
+        20.0,
+        camera_rate=10.0,
+        metres_per_pixel=0.25,
+        has_orthophoto=True,
     ),
     "hover": Scenario((Leg(20), Leg(20, turn=360), Leg(20)), 10.0),
     "paper-loops": _PAPER_LOOPS,

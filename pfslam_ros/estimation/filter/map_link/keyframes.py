@@ -36,6 +36,7 @@ class Keyframe:
     motion: Motion = ()  # from the last keyframe that was tracking; empty after a break
     frames_ns: tuple[int, ...] = ()  # the frames with a pose since then, this one included
     lens: Camera | None = None  # as calibrated
+    scale_sigma: float = 0.0  # as a share
 
     @property
     def stamp_ns(self) -> int:

@@ -68,6 +68,7 @@ class MapLink:
             drift=self.drift.variances,
             T_map_world=self.map_to_odom.T_map_world,
             points=key_points(step.still_points),
+            scale_sigma=min(step.scale_sigma, 1.0),
             lens=self._rig.camera,
             view=view and replace(view, stamp_ns=estimate.stamp_ns),
         )

@@ -1,0 +1,1 @@
+"""Where on Earth the flight is: Monte Carlo localisation over an orthophoto, and GNSS."""

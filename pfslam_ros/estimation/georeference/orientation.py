@@ -1,0 +1,43 @@
+"""The field of gradient orientations, by which a view is compared with an orthophoto of another year.
+
+Each cell holds two complex numbers (Fitch and others 2002, "Orientation correlation"). The second is the grey gradient,
+normalised by the contrast around it. The first is its square: with twice the angle, an edge matches whichever of its
+sides is the brighter. Turning a picture by an angle turns the first by twice that angle, and the second by that angle.
+"""
+
+import cv2
+import numpy as np
+
+from pfslam_ros.core.arrays import Array
+
+# In cells: the blur of the picture, that of the squares, and the neighbourhoods of the contrast and of the mean.
+_PICTURE_BLUR, _SQUARE_BLUR, _CONTRAST_REACH, _MEAN_REACH = 0.6, 0.9, 8.0, 20.0
+_NOISE_GRADIENT = 1.0  # grey levels a cell; weaker edges fade out
+# Roads stay brighter than fields in most seasons, but not in all. So the signed gradient has the lesser say.
+_SIGNED_WEIGHT = 0.33
+
+
+def edge_orientations(grey: Array) -> tuple[Array, Array]:
+    """Four channels, and where they are valid. The picture is NaN where it shows nothing."""
+    valid = cv2.erode(np.isfinite(grey).astype(np.uint8), np.ones((5, 5), np.uint8), borderValue=0).astype(np.float32)
+    smooth = cv2.GaussianBlur(np.nan_to_num(grey), (0, 0), _PICTURE_BLUR)
+    x, y = (cv2.Sobel(smooth, cv2.CV_32F, *order, scale=1 / 8) * valid for order in ((1, 0), (0, 1)))
+    energy = x * x + y * y
+    contrast = np.sqrt(energy + _local_mean(energy, valid, _CONTRAST_REACH) + _NOISE_GRADIENT**2)
+    x, y = x / contrast, y / contrast
+    squares = [cv2.GaussianBlur(part, (0, 0), _SQUARE_BLUR) * valid for part in (x * x - y * y, 2 * x * y)]
+    return cv2.merge([*squares, _SIGNED_WEIGHT * x, _SIGNED_WEIGHT * y]), valid
+
+
+def centred(channels: Array, valid: Array) -> Array:
+    """As complex numbers, less their local mean: that furrows or streets run the same way says nothing of the place."""
+    parts = [(one - _local_mean(one, valid, _MEAN_REACH)) * valid for one in cv2.split(channels)]
+    return cv2.merge(parts).view(np.complex64)
+
+
+def _local_mean(values: Array, valid: Array, reach: float) -> Array:
+    """At a quarter of the size, where a wide blur is cheap."""
+    size = values.shape[::-1]
+    small = cv2.resize(cv2.merge([values, valid]), (size[0] // 4, size[1] // 4), interpolation=cv2.INTER_AREA)
+    sums = cv2.GaussianBlur(small, (0, 0), reach / 4)
+    return cv2.resize(sums[..., 0] / (sums[..., 1] + 1e-3), size)
