@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 import support  # noqa: E402
 from dji import write_dji_bag  # noqa: E402
 from pfslam_ros.tools.sim.bag_writer import write_flight  # noqa: E402
-from pfslam_ros.tools.sim.flight import simulate  # noqa: E402
+from pfslam_ros.tools.sim.flight import simulate, stored_files  # noqa: E402
 from pfslam_ros.tools.sim.scenarios import SCENARIOS, Leg  # noqa: E402
 
 
@@ -49,3 +49,13 @@ def no_gtsam(tmp_path_factory, monkeypatch):
 @pytest.fixture(scope="session")
 def dji_bag(tmp_path_factory):
     return write_dji_bag(tmp_path_factory.mktemp("dji") / "m100.bag", *simulate(support.GIMBAL_FLIGHT, seed=1))
+
+
+@pytest.fixture(scope="session")
+def earth_bag(tmp_path_factory):
+    """Twenty seconds at 70 m, with an orthophoto of the ground."""
+    from earth_support import EARTH_FLIGHT
+
+    folder = tmp_path_factory.mktemp("flights") / "earth"
+    write_flight(folder, *simulate(EARTH_FLIGHT, seed=1), files=stored_files(EARTH_FLIGHT, 1))
+    return folder

@@ -86,14 +86,17 @@ class GeoTiffs:
         window = _grey(file, ((low[1], high[1]), (low[0], high[0])), (size[1], size[0])) * self._gain(sheet, file)
         by_row, by_column = (_interpolation(side) for side in grid.shape)
         u, v = (by_row @ ((knots[k] - low[k]) * size[k] / (high - low)[k] - 0.5) @ by_column.T for k in (0, 1))
-        return cv2.remap(window, u.astype(np.float32), v.astype(np.float32), cv2.INTER_LINEAR, borderValue=np.nan)
+        grey = cv2.remap(window, u.astype("f4"), v.astype("f4"), cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        # Up to the very edge, so that neighbouring sheets leave no seam.
+        inside = (u >= -0.51) & (u <= size[0] - 0.49) & (v >= -0.51) & (v <= size[1] - 0.49)
+        return np.where(inside, grey, np.float32("nan"))
 
     def _gain(self, sheet: _Sheet, file: Any) -> float:
         """It brings 16 bits and reflectances to the range of 8 bits."""
         if sheet.path not in self._gains:
             gain = 1.0
             if file.dtypes[0] != "uint8":
-                middle = [(max(0, n // 2 - _SAMPLE_SIDE), min(n, n // 2 + _SAMPLE_SIDE)) for n in file.shape]
+                middle = tuple((max(0, n // 2 - _SAMPLE_SIDE), min(n, n // 2 + _SAMPLE_SIDE)) for n in file.shape)
                 sample = np.abs(_grey(file, middle, (64, 64)))
                 gain = 110 / float(np.median(sample[sample > 0])) if (sample > 0).any() else 1.0
             self._gains[sheet.path] = gain

@@ -20,6 +20,7 @@ _FRESH_AFTER = 0.8 * SIDE  # cells of travel, after which a strip shares no grou
 # The travel between two matches and between two searches, as shares of that; and the least times, which bound the load.
 _MATCH_SPACING, _SEARCH_SPACING = 0.15, 0.3
 _MATCH_INTERVAL_NS, _SEARCH_INTERVAL_NS = 900_000_000, 2_800_000_000
+_MOST_FROM_ONE_STRIP = 7.0  # log odds: too little to earn a position
 _LARGEST_SCALE_SIGMA = 0.15
 _PATCH_METRES, _MOST_PATCHES = 10.0, 50_000  # of the ground that has been counted
 
@@ -76,6 +77,7 @@ class MapEvidence:
         drawn = propose(strip, [tiles.tile(keys[k % len(keys)]) for k in turn], matcher, scale, self._rng)
         log_prior = drawn.log_volume + np.log(max(self._unsearched_ground, 0.01) / (2 * np.pi * self._area))
         log_weights = log_prior + matcher.log_ratios(drawn.places, drawn.factors)
+        log_weights -= max(0.0, np.logaddexp.reduce(log_weights, initial=-np.inf) - _MOST_FROM_ONE_STRIP)
         particles.add(drawn.places, drawn.factors, log_weights, drawn.peaks)
         self._unsearched_ground = 0.0
 

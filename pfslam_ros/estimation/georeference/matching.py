@@ -16,8 +16,8 @@ from pfslam_ros.estimation.georeference.tiles import MOST_KEPT, Tile, Tiles
 _CHANCE_POSES = 500
 _SAMPLED_SHARE = 0.55  # of the cells; the weaker ones hold little of the energy
 # The log likelihood ratio is zero at this score, and rises by the slope. For normal scores its mean at wrong poses is
-# exp(slope² / 2 - slope · score), which leaves room for a spread a fifth larger than the measured one.
-_EVEN_SCORE, _SLOPE = 2.2, 3.0
+# exp(slope² / 2 - slope · score), which leaves room for a spread a quarter larger than the measured one.
+_EVEN_SCORE, _SLOPE = 2.5, 3.0
 # Above this score it rises slowly: look-alike buildings are rare, but not as rare as a normal distribution says.
 _HIGH_SCORE, _HIGH_SLOPE = 7.0, 0.7
 _MISS = 0.15  # the chance that well textured ground has changed beyond recognition

@@ -27,7 +27,7 @@ from pfslam_ros.estimation.georeference.particles import COUNT, Mode, PlaceParti
 
 # Log odds of the best mode: the most; below which the search goes on; what GNSS alone gives; at which a position is
 # earned; and at which it is withdrawn.
-_MOST_ODDS, _SURE_ODDS, _GNSS_ODDS, _EARNED_ODDS, _HELD_ODDS = 14.0, 12.0, 11.0, 10.0, 4.6
+_MOST_ODDS, _SURE_ODDS, _GNSS_ODDS, _EARNED_ODDS, _HELD_ODDS = 14.0, 13.7, 11.0, 10.0, 4.6
 _LARGEST_FACTOR_SIGMA = 0.1  # of heading and scale together
 _GNSS_ERROR_LASTS, _GNSS_LATENCY, _OLDEST_FIX = 3.0, 0.1, 1.0  # seconds
 _MOST_WAITING_FIXES = 2000
