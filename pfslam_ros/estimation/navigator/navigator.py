@@ -64,6 +64,8 @@ class Navigator:
         self._in_saved_map, self._fault = bool(settings.map), ""
         self._last: Preintegrated | None = None  # the piece with which the filter's last step ended
         self._calibrated: Estimate | None = None
+        self._anchor: Anchor | None = None
+        self._new_anchors: tuple[Anchor, ...] = ()
         self._live: Motion = ()  # the newest, until it has been carried forward to
         self._now_ns = self._followed_ns = self._sent_ns = self._newest_cut_ns = 0
         self._begin_run("the filter has just begun")
@@ -263,8 +265,7 @@ class Navigator:
         self._monitor, self._odom = HealthMonitor(settings, 0), OdomFrame(settings.max_correction_m_s)
         self._frame_health, self._stopped_because, self._scene_distance = Health.STARTING, reason, 0.0
         self.restarts = self._attempts = 0
-        self._anchor: Anchor | None = None
-        self._new_anchors: tuple[Anchor, ...] = ()
+        self._anchor, self._new_anchors = None, ()
         if saved:
             self._restore(saved)
         self._events.append(RunBegins(resumed=saved is not None))

@@ -1,5 +1,7 @@
 """The report's figure of the orthophoto, the particles and the path."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -33,16 +35,17 @@ def earth_figures(log: EarthLog, located: Located | None, settings: Settings) ->
     figure.subplots_adjust(left=0.08, right=0.99, bottom=0.06, top=0.99)
     axes = figure.subplots()
 
-    def draw(latitudes: Array, longitudes: Array, style: str, **options: object) -> Array:
+    def draw(latitudes: Array, longitudes: Array, style: str, **options: Any) -> Array:
         points = plane.point_of(latitudes, longitudes) if len(latitudes) else np.zeros(0, complex)
         axes.plot(points.real, points.imag, style, **options)
         return points[np.isfinite(points)]
 
     searching = anchors["particles"][~anchors["located"]].reshape(-1, 2)
-    draw(*searching[:: len(searching) // 20_000 + 1].T, ".", color="#ffd400", markersize=2.5, label="particles")
+    searching = searching[:: len(searching) // 20_000 + 1]
+    draw(searching[:, 0], searching[:, 1], ".", color="#ffd400", markersize=2.5, label="particles")
     holes = np.flatnonzero(np.diff(positions["stamp_ns"]) > 10**9) + 1
-    live = (np.insert(positions[name], holes, np.nan) for name in ("latitude", "longitude"))
-    flown = draw(*live, "-", color="#2f7bff", linewidth=4, label="live")
+    latitudes, longitudes = (np.insert(positions[name], holes, np.nan) for name in ("latitude", "longitude"))
+    flown = draw(latitudes, longitudes, "-", color="#2f7bff", linewidth=4, label="live")
     if located:
         table = located.table()
         flown = draw(table["latitude"], table["longitude"], "--", color="#ff3d2e", linewidth=1.2, label="refined")

@@ -24,6 +24,7 @@ from pfslam_ros.tools.report.mosaic import make_mosaic
 
 _FEWEST_MEASUREMENTS = 3
 _MOSAIC_SIDE = 4096
+_ROW = np.dtype([("stamp_ns", "i8"), ("latitude", "f8"), ("longitude", "f8"), ("heading_deg", "f8")])
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Located:
         headings = Rotation.from_quat(self.trajectory.quaternions).as_matrix()[:, :, 0]
         bearings = (90 - np.angle(self.path.factors * on_plane(headings), deg=True)) % 360
         columns = self.trajectory.stamps_ns, *self.plane.geodetic(self.path.places), bearings
-        return np.rec.fromarrays(list(columns), names="stamp_ns,latitude,longitude,heading_deg")
+        return np.rec.fromarrays(list(columns), _ROW)
 
     def on_the_plane(self, world_map: Map) -> Map:
         """Each place and its landmarks move as the nearest pose of the path has."""
