@@ -35,7 +35,7 @@ setup(
     extras_require={
         "test": ["pytest"],
         "dask": ["distributed"],
-        "train": ["onnx", "torch>=2.5"],
+        "train": ["huggingface_hub", "onnx", "safetensors", "torch>=2.5"],
         "video": ["av"],
         "logs": ["pymavlink", "pyulog"],
     },

@@ -24,6 +24,7 @@ PLAYER_ARGUMENTS = (
     "preset",
     "config",
     "objects",
+    "mask_topic",
     "orthophoto",
     "gnss_topic",
 )

@@ -19,6 +19,9 @@ _MISSING = {
     "pymavlink.DFReader": "an ArduPilot log needs {name}: {command}",
     "torch": _TRAINING,
     "onnx": _TRAINING,
+    **dict.fromkeys(
+        ("huggingface_hub", "safetensors.torch"), "the pretrained encoder needs {name}: pip install '.[train]'"
+    ),
 }
 
 

@@ -11,7 +11,15 @@ import numpy as np
 from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.core.libraries import library
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.objects.segmentation.network import CHECK_SHAPE, UNET_SHAPE, Model, Network
+from pfslam_ros.estimation.objects.segmentation.network import (
+    CHECK_SHAPE,
+    CLOSE_UP_SHAPE,
+    UNET_SHAPE,
+    CloseUpJudge,
+    Model,
+    Network,
+    PatchJudge,
+)
 from pfslam_ros.estimation.objects.segmentation.segmenter import Segmenter
 from pfslam_ros.estimation.objects.shape.contour_set import ContourSet
 from pfslam_ros.estimation.objects.shape.known import KnownObject
@@ -88,14 +96,17 @@ def _check(known: KnownObject) -> None:
         raise PfslamError("it is damaged: its tables do not agree")
 
 
-def network_paths(known: KnownObject) -> tuple[Path, Path]:
-    """Of the U-Net and of the check."""
-    return known.path.with_suffix(".onnx"), known.path.with_suffix(".check.onnx")
+def network_paths(known: KnownObject) -> tuple[Path, Path, Path]:
+    """Of the U-Net, and of its two judges: the patch check and the close-up network. An object has one of those."""
+    return known.path.with_suffix(".onnx"), known.path.with_suffix(".check.onnx"), known.path.with_suffix(".close.onnx")
 
 
 def load_network(known: KnownObject) -> Network:
-    unet, check = network_paths(known)
-    return Network(_load_model(unet, UNET_SHAPE), _load_model(check, CHECK_SHAPE), known.grey)
+    unet, check, close_up = network_paths(known)
+    model = _load_model(unet, UNET_SHAPE)
+    if check.exists() and not close_up.exists():
+        return Network(model, PatchJudge(_load_model(check, CHECK_SHAPE)), known.grey)
+    return Network(model, CloseUpJudge(_load_model(close_up, CLOSE_UP_SHAPE, outputs=2), known.contours), known.grey)
 
 
 def load_segmenter(known: Sequence[KnownObject], settings: Settings) -> Segmenter:
@@ -103,13 +114,14 @@ def load_segmenter(known: Sequence[KnownObject], settings: Settings) -> Segmente
     return Segmenter(len(known), networks, settings.object_rate)
 
 
-def _load_model(path: Path, shape: tuple[int, int, int]) -> Model:
+def _load_model(path: Path, shape: tuple[int, int, int], outputs: int = 1) -> Model:
     library("onnxruntime")
     if not path.is_file():
         raise PfslamError(f"{path} is missing: prepare the object with a network, or set mask_topic")
     try:
         model = Model(path.read_bytes())
-        model.logits(np.zeros(shape))
+        if len(model.outputs(np.zeros(shape))) < outputs:
+            raise ValueError("it is another kind of network")
     except Exception as error:  # onnxruntime's exceptions share no base
         raise PfslamError(f"cannot use the network {path}: {one_line(error)}") from None
     return model

@@ -1,4 +1,4 @@
-"""Reading single pictures: a mask, or a photograph of the ground."""
+"""Reading single pictures: a mask, or photographs."""
 
 from pathlib import Path
 
@@ -9,10 +9,22 @@ from pfslam_ros.core.errors import PfslamError, one_line
 from pfslam_ros.core.images import BadImageError, EncodedImage
 from pfslam_ros.core.settings import Settings
 
+PICTURE_SUFFIXES = ".png", ".jpg", ".jpeg"
 
-def read_picture(path: Path, what: str) -> Array:
+
+def pictures_in(folder: Path) -> list[Path]:
+    """Empty for what is no folder."""
     try:
-        return EncodedImage(0, np.fromfile(path.expanduser(), np.uint8)).grey()
+        entries = sorted(folder.iterdir()) if folder.is_dir() else []
+    except OSError as error:
+        raise PfslamError(f"cannot read {folder}: {one_line(error)}") from None
+    return [one for one in entries if one.suffix.lower() in PICTURE_SUFFIXES and not one.name.startswith(".")]
+
+
+def read_picture(path: Path, what: str, colour: bool = False) -> Array:
+    try:
+        image = EncodedImage(0, np.fromfile(path.expanduser(), np.uint8))
+        return image.colour() if colour else image.grey()
     except OSError as error:
         raise PfslamError(f"cannot read the {what} {path}: {one_line(error)}") from None
     except BadImageError as error:

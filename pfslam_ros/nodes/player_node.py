@@ -10,6 +10,7 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.images import COMPRESSED, EncodedImage
 from pfslam_ros.core.samples import GimbalSample, HeightSample, RangeSample, Sample
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.io.recordings.masks import RecordedMasks
 from pfslam_ros.io.recordings.messages import BASE_FRAME, camera_info_fields
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.recordings.recording import Recording
@@ -63,6 +64,10 @@ class PlayerNode(PfslamNode):
             CameraInfo, _absolute(settings.camera_info_topic or camera_info_beside(image_topic)), 10
         )
         self._imu = self.create_publisher(Odometry if recording.wheels else Imu, _absolute(recording.imu.topic), 2000)
+        self._masks = RecordedMasks(recording.path, settings.mask_topic) if settings.mask_topic else None
+        if self._masks:
+            kind = CompressedImage if self._masks.compressed else Image
+            self._mask_publisher = self.create_publisher(kind, _absolute(settings.mask_topic), 10)
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         # With a calibration file, a recording need not name its frames.
         self._imu_frame = recording.imu.frame or "imu"
@@ -88,6 +93,7 @@ class PlayerNode(PfslamNode):
     def is_heard(self) -> bool:
         heard = self._images.get_subscription_count() and self._imu.get_subscription_count()
         heard = heard and all(map(self.count_publishers, self._needed))
+        heard = heard and (not self._masks or self._mask_publisher.get_subscription_count())
         return bool(heard and self.count_subscribers("/tf_static") and not self.awaits_filter())
 
     def _tick(self) -> None:
@@ -156,6 +162,8 @@ class PlayerNode(PfslamNode):
                 reading.stamp_ns, reading.data[:0], COMPRESSED if self._recording.compressed else "mono8"
             )
         message = image_message(reading, self._camera_frame)
+        if self._masks and (mask := self._masks.at(reading.stamp_ns)):
+            self._mask_publisher.publish(image_message(mask, self._camera_frame))
         self._info.publish(CameraInfo(header=message.header, **camera_info_fields(self._recording.camera)))
         self._images.publish(message)
         self._counts["images_played"] += 1

@@ -20,6 +20,7 @@ from pfslam_ros.estimation.mapping.refinement.retirement import Retirement
 from pfslam_ros.estimation.mapping.refinement.schedule import Schedule
 
 _BEND_SHARE = 0.02  # of the distance to the scene
+_LEAST_SPREAD = 0.2  # radians, of the rays to a keyframe's landmarks about their mean
 
 
 class MapperStage:
@@ -129,7 +130,15 @@ class MapperStage:
             return
         self.placed, self._T_map_world = True, correction.T_map_world
 
+    def _is_over_blank_ground(self, first: int) -> bool:
+        """Whether most keyframes from that one on have their landmarks in one small part of the view, if any."""
+        known = np.isfinite(self.map.positions[:, 0])
+        seen = (node.observations["ray"][known[node.observations["landmark"]]] for node in self.flight.nodes[first:])
+        return bool(np.median([np.sqrt(rays.var(axis=0).sum()) if len(rays) else 0 for rays in seen]) < _LEAST_SPREAD)
+
     def _run_refinement(self, effort: Effort, first: int = 0) -> list[MapCorrection]:
+        if len(self.objects) and self._is_over_blank_ground(first):
+            return []  # the graph lacks the outlines, and so knows less than the filter did
         if not self._refine(self.flight, effort, first, follow_filter=bool(len(self.objects))):
             self._failed_refinements += 1
             return []

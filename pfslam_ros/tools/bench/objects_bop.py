@@ -91,7 +91,9 @@ def sight_errors(known: KnownObject, mask: Array, camera: Camera, T_cam_mesh: Po
     sights = first_sight(known, Edge(silhouettes[0]))
     true = Pose(silhouettes[0].R_cam_view.T, np.zeros(3)) @ T_cam_mesh @ Pose(np.eye(3), known.p_mesh_object)
     angles = [np.degrees(np.linalg.norm(log(sight.fit.T_view_object.R @ true.R.T))) for sight in sights]
-    taken = silhouettes[0].whole and convincing(known, sights[0].fit, sights[0].iou, Settings().object_iou)
+    taken = silhouettes[0].whole and convincing(
+        known, sights[0].fit, sights[0].iou, Settings().object_iou, sights[0].allowance
+    )
     return np.array([angles[0], np.linalg.norm(sights[0].fit.T_view_object.p - true.p), min(angles), taken])
 
 

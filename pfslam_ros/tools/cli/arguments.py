@@ -60,6 +60,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_object_arguments(commands.add_parser("object", help="prepare a mesh to serve as a landmark"))
 
+    segment = commands.add_parser("segment", help="show what prepared objects find in your own pictures")
+    segment.add_argument("images", type=Path, metavar="IMAGE_FOLDER", help="a folder of PNG or JPEG pictures")
+    segment.add_argument("--objects", type=Path, required=True, metavar="DIR", help="a folder of prepared objects")
+    segment.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="for the masks and overview.jpg")
+
     install = commands.add_parser("install", help="get the missing libraries, and compile ahead of the first flight")
     install.add_argument(
         "packages", nargs="*", metavar="PACKAGE", help="optional libraries to add, such as av or pyulog"
@@ -90,9 +95,10 @@ def _add_object_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(command="prepare_object")
     add = parser.add_argument
     add("mesh", type=Path, metavar="MESH", help="an STL, PLY, OBJ or GLB file; its name becomes the object's")
-    add("--out", type=Path, required=True, metavar="DIR", help="folder for NAME.pfobject and NAME.onnx")
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for NAME.pfobject and its networks")
     add("--units", choices=["m", "cm", "mm", "in", "ft"], default="m", help="the mesh's units (default: m)")
     add("--colour", type=_colour, metavar="R,G,B", help="the object's colour, from 0 to 255 (default: the mesh's)")
+    add("--backgrounds", type=Path, metavar="DIR", help="pictures of the site without the object, or such a recording")
     add("--grey", action="store_true", help="train for a camera without colour")
     add("--steps", type=_counting, metavar="N", help="training steps (default: 3000)")
     add("--seed", type=_whole, default=0, metavar="N", help="seed of the training")

@@ -65,6 +65,16 @@ def prepare_object(arguments: Namespace) -> None:
     objects.prepare_object(arguments)
 
 
+def segment(arguments: Namespace) -> None:
+    from pfslam_ros.tools.segment import OVERVIEW_FILE, segment_folder
+
+    out = arguments.out.expanduser()
+    result = segment_folder(arguments.images.expanduser(), arguments.objects, out, progress=True)
+    for number, (name, count) in enumerate(result.found_in.items(), 1):
+        print(f"{number}: {name}, found in {count} of {result.pictures} pictures")
+    print(f"overview: {(out / OVERVIEW_FILE).resolve()}")
+
+
 def simulate(arguments: Namespace) -> None:
     from pfslam_ros.tools.cli.objects import simulate_with_objects
     from pfslam_ros.tools.sim import flight, ground

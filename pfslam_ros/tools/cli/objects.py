@@ -9,6 +9,7 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.mesh_file import read_mesh
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.object_scenarios import simulate_objects
+from pfslam_ros.tools.training.photographs import read_photographs
 from pfslam_ros.tools.training.preparation import STEPS, Training, prepare
 
 _NO_COLOUR = (
@@ -20,7 +21,12 @@ def prepare_object(arguments: Namespace) -> None:
     mesh = read_mesh(arguments.mesh.expanduser(), arguments.units)
     if arguments.colour:
         mesh = mesh.painted(arguments.colour[::-1])
-    training = Training(arguments.steps or STEPS, arguments.grey, arguments.seed) if arguments.network else None
+    if arguments.backgrounds and not arguments.network:
+        raise PfslamError("--backgrounds are for training, which --no-network leaves out")
+    photographs = read_photographs(arguments.backgrounds.expanduser()) if arguments.backgrounds else []
+    training = (
+        Training(arguments.steps or STEPS, arguments.grey, arguments.seed, photographs) if arguments.network else None
+    )
     if training and np.isnan(mesh.colours).any():
         print(_NO_COLOUR, file=sys.stderr)
     known = prepare(mesh, arguments.mesh.stem, arguments.out.expanduser(), training, progress=True)

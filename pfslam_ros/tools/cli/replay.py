@@ -25,10 +25,6 @@ def replay_through_nodes(
     for module in ("rclpy", "tf2_msgs"):
         if find_spec(module) is None:
             raise PfslamError(f"replay needs ROS 2, but {module} is missing; source ROS 2, or use `pfslam run`")
-    if settings.mask_topic:
-        raise PfslamError(
-            "replay does not play mask_topic; use `pfslam run`, or `ros2 bag play` with objects.launch.py"
-        )
     recording = open_recording(path, settings)
     settings = with_stored_start(settings, path, start)
     summary_file = out / "summary.json"

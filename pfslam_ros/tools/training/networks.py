@@ -1,9 +1,11 @@
-"""Two small networks, trained on synthetic pictures and exported as ONNX. The only module that needs PyTorch."""
+"""The networks, trained on synthetic pictures and exported as ONNX. Only this module and `encoder` need PyTorch."""
 
 import io
 import warnings
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,15 +14,23 @@ from torch.nn import functional
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
+from pfslam_ros.estimation.objects.segmentation.close_ups import CLOSE_UP_SIDE
 from pfslam_ros.estimation.objects.segmentation.network import Model
 from pfslam_ros.estimation.objects.segmentation.patches import patches_of
 from pfslam_ros.tools.progress import progress_bar
+from pfslam_ros.tools.training.encoder import WIDTHS, Encoder
 from pfslam_ros.tools.training.synthesis import Synthesiser
 
 _WIDTHS = (16, 24, 32, 48)  # at a half, a quarter, an eighth and a sixteenth of the image's size
 _CHECK_WIDTHS = (4, 16, 32, 48, 64)
 _BATCH, _CHECK_BATCH = 12, 48
 _CHECK_PICTURES_A_STEP = 3
+_CLOSE_UP_WIDTHS = (16, 24, 48, 80)
+_FRESH, _REUSED, _KEPT_CLOSE_UPS = (
+    8,
+    2,
+    300,
+)  # new pictures in a batch; earlier sets of as many in it; sets that are kept
 _LEARNING_RATE = 6e-3
 
 
@@ -64,6 +74,39 @@ class PatchCheck(nn.Module):
         return self.head(self.layers(picture / 64 - 2).mean(dim=(2, 3)))
 
 
+class CloseUp(nn.Module):
+    """A close-up in BGR in; the logits of its mask, and that of its showing the object, out."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        super().__init__()
+        widths, self.encoder = _CLOSE_UP_WIDTHS, encoder
+        self.stem = _layer(3, widths[0], 2, 4)
+        self.taps = nn.ModuleList(_layer(a, b, side=1) for a, b in zip(WIDTHS, widths[1:], strict=True))
+        self.down = nn.ModuleList(_layer(a, b, 2) for a, b in pairwise(widths))
+        self.top = nn.ModuleList(_layer(widths[-1], widths[-1]) for _ in range(2))
+        self.narrow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairwise(widths))
+        self.up = nn.ModuleList(_layer(width, width) for width in widths[:-1])
+        self.mask, self.verdict = nn.Conv2d(widths[0], 4, 1), nn.Linear(widths[-1] + widths[-2], 1)
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, picture: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.decode(picture, *self.encoder(picture))
+
+    def decode(self, picture: torch.Tensor, *encoded: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        levels = [self.stem(picture / 64 - 2)]
+        for tap, down, features in zip(self.taps, self.down, encoded, strict=True):
+            levels.append(tap(features) + down(levels[-1]))
+        features = levels.pop()
+        for layer in self.top:
+            features = features + layer(features)
+        means = [features.mean(dim=(2, 3))]
+        for level in reversed(range(len(levels))):
+            coarse = functional.interpolate(self.narrow[level](features), scale_factor=2.0, mode="bilinear")
+            features = self.up[level](levels[level] + coarse)
+            means.append(features.mean(dim=(2, 3)))
+        return functional.pixel_shuffle(self.mask(features), 2), self.verdict(torch.cat(means[:2], dim=1))
+
+
 def train_unet(synthesiser: Synthesiser, steps: int, seed: int, progress: bool) -> bytes:
     """As an ONNX file, for images whose sides are multiples of 16."""
 
@@ -99,26 +142,57 @@ def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, pr
     return _trained(PatchCheck(), batch, steps, "patch check" if progress else "")
 
 
+def train_close_up(synthesiser: Synthesiser, encoder: Encoder, steps: int, seed: int, progress: bool) -> bytes:
+    """The encoder takes most of the time, so each picture's features serve in several batches."""
+    torch.manual_seed(seed)
+    network, rng = CloseUp(encoder), np.random.default_rng(seed)
+    kept: deque[list[torch.Tensor]] = deque(maxlen=_KEPT_CLOSE_UPS)
+
+    def loss() -> torch.Tensor:
+        pictures, masks, present = map(_as_tensor, zip(*(synthesiser.close_up() for _ in range(_FRESH)), strict=True))
+        parts = [masks, present, pictures := pictures.permute(0, 3, 1, 2), *encoder(pictures)]
+        earlier = [kept[k] for k in rng.integers(len(kept), size=_REUSED)] if kept else []
+        kept.append([part.half() for part in parts])
+        masks, present, *inputs = (torch.cat(same).float() for same in zip(parts, *earlier, strict=True))
+        logits, verdicts = network.decode(*inputs)
+        at_edge = functional.avg_pool2d(masks, 5, 1, 2) - masks  # a pose comes from the edge alone
+        misses = functional.binary_cross_entropy_with_logits(logits[:, 0], masks, reduction="none")
+        misses = (misses * (1 + 6 * at_edge.abs())).mean(dim=(1, 2))
+        # The verdict is what rejects a look-alike, so that the mask need not hedge.
+        weights = torch.where(masks.sum(dim=(1, 2)) > 0, 1.0, 0.1)
+        return 4 * (weights * misses).mean() + functional.binary_cross_entropy_with_logits(verdicts[:, 0], present)
+
+    _optimise(network, loss, steps, "close-up" if progress else "")
+    return _exported(network, torch.zeros(1, 3, CLOSE_UP_SIDE, CLOSE_UP_SIDE), {})
+
+
+def _as_tensor(arrays: Sequence[Any]) -> torch.Tensor:
+    return torch.from_numpy(np.stack(arrays)).float()
+
+
 def _trained(network: nn.Module, batch: Callable[[], tuple[Array, Array]], steps: int, label: str) -> bytes:
-    optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, total_steps=steps + 1, pct_start=0.15)
-    for _ in progress_bar(bool(label), range(steps), desc=label, unit="step", mininterval=1):
+    def loss() -> torch.Tensor:
         pictures, answers = (torch.from_numpy(part).float() for part in batch())
         pictures = pictures.permute(0, 3, 1, 2)  # the channels stay last in memory, where convolutions are fastest
+        return functional.binary_cross_entropy_with_logits(network(pictures)[:, 0], answers)
+
+    _optimise(network, loss, steps, label)
+    return _exported(network, _as_tensor(batch()[0][:1]).permute(0, 3, 1, 2), {2: "height", 3: "width"})
+
+
+def _optimise(network: nn.Module, loss: Callable[[], torch.Tensor], steps: int, label: str) -> None:
+    optimiser = torch.optim.AdamW([one for one in network.parameters() if one.requires_grad], _LEARNING_RATE)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, total_steps=steps + 1, pct_start=0.15)
+    for _ in progress_bar(bool(label), range(steps), desc=label, unit="step", mininterval=1):
         optimiser.zero_grad()
-        functional.binary_cross_entropy_with_logits(network(pictures)[:, 0], answers).backward()
+        loss().backward()
         optimiser.step()
         schedule.step()
-    file = io.BytesIO()
+
+
+def _exported(network: nn.Module, example: torch.Tensor, free_axes: dict[int, str]) -> bytes:
+    file, options = io.BytesIO(), {"input_names": ["picture"], "dynamic_axes": {"picture": free_axes}}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the newer exporter, which it recommends, needs one more library
-        torch.onnx.export(
-            network.eval(),
-            (pictures[:1],),
-            file,
-            input_names=["picture"],
-            dynamic_axes={"picture": {2: "height", 3: "width"}},
-            opset_version=13,
-            dynamo=False,
-        )
+        torch.onnx.export(network.eval(), (example,), file, opset_version=13, dynamo=False, **options)
     return file.getvalue()

@@ -1,126 +1,206 @@
-"""Training pictures: the mesh in random poses and light, among random clutter, through a random camera."""
+"""Training pictures: the mesh in random poses, light and material, among look-alikes, through a random camera."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.core.geometry.rotations import from_quaternion, unit
+from pfslam_ros.core.geometry.rotations import exp, from_quaternion, unit
+from pfslam_ros.estimation.objects.segmentation.close_ups import CLOSE_UP_MARGIN, CLOSE_UP_SIDE
 from pfslam_ros.estimation.objects.shape.mesh import Mesh
-from pfslam_ros.estimation.objects.shape.raster import rasterise, shaded
+from pfslam_ros.estimation.objects.shape.raster import rasterise
+from pfslam_ros.tools.training.backgrounds import Backgrounds, any_colour
 from pfslam_ros.tools.training.solids import KINDS, solid
 
 SIDE = 96
 _RADII = (18.0, 130.0)  # pixels; the sizes at which the object is learnt
 _CROWDED_SIDE, _CROWDED_RADII = 160, (22.0, 70.0)
-_CLUTTER_PICTURES = 400
+_CLUTTER_PICTURES = 700
+_LEAST_SHOWING = 0.6  # of the object, for a close-up to count as one of it
+_GREY_AXIS = np.full(3, 3**-0.5)
 
 
 class Synthesiser:
-    def __init__(self, mesh: Mesh, grey: bool, rng: np.random.Generator) -> None:
-        """A mesh with NaN for colours gets a new colour in each picture."""
+    def __init__(self, mesh: Mesh, grey: bool, rng: np.random.Generator, photographs: Sequence[Array] = ()) -> None:
+        """A mesh with NaN for colours gets a new colour in each picture. The photographs must not show the object."""
         self._mesh, self._grey, self._rng = mesh, grey, rng
         self._clutter = [self._clutter_shades() for _ in range(_CLUTTER_PICTURES)]
+        self._backgrounds = Backgrounds(photographs, self._alike, rng)
         self._noise = rng.standard_normal((4 * SIDE, 4 * SIDE, 3), np.float32)
 
     def sample(self) -> tuple[Array, Array]:
         """A picture (SIDE, SIDE, 3) in 8-bit BGR, and where the object shows in it."""
-        rng, picture, mask = self._rng, self._background(SIDE), np.zeros((SIDE, SIDE), bool)
-        for _ in range(rng.integers(4)):
-            self._add_clutter(picture)
+        rng, picture, mask = self._rng, self._backgrounds.crop(SIDE), np.zeros((SIDE, SIDE), bool)
+        for _ in range(rng.integers(3)):
+            self._add_clutter(picture, alike=rng.random() < 0.05)
         if rng.random() < 0.8:
-            radius = float(np.exp(rng.uniform(*np.log(_RADII))))
+            radius = float(_RADII[0] * (_RADII[1] / _RADII[0]) ** rng.random() ** 1.3)
             mask = self._add_object(picture, radius, SIDE / 2 + rng.uniform(-1, 1, 2) * (20 + radius / 2))
-        if rng.random() < 0.35:
+        if rng.random() < 0.3:
             mask = mask & ~self._add_clutter(picture)
         return self._photographed(picture), mask
 
     def crowded_sample(self) -> tuple[Array, Array]:
         """The same, but with the whole object in view, or with things of its colour in its place."""
         rng, side = self._rng, _CROWDED_SIDE
-        picture, mask, present = self._background(side), np.zeros((side, side), bool), rng.random() < 0.5
+        picture, mask, present = self._backgrounds.crop(side), np.zeros((side, side), bool), rng.random() < 0.5
         for _ in range(2):
-            tints = self._tints()
-            alike = rng.random() < (0.1 if present else 0.7)
-            self._add_clutter(picture, tints[rng.integers(len(tints))] + rng.normal(0, 10, 3) if alike else None)
+            self._add_clutter(picture, alike=rng.random() < (0.1 if present else 0.7))
         if present:
             mask = self._add_object(picture, rng.uniform(*_CROWDED_RADII), side / 2 + rng.uniform(-25, 25, 2))
         if rng.random() < 0.6:
             mask = mask & ~self._add_clutter(picture)
         return self._photographed(picture), mask
 
-    def _add_object(self, picture: Array, radius: float, centre: Array) -> Array:
+    def close_up(self) -> tuple[Array, Array, bool]:
+        """Roughly framed on the object or on a look-alike. The mask is soft; the last says which of the two it is."""
         rng = self._rng
-        colours, mask = self._draw(self._mesh, self._tints(), radius, centre, len(picture))
-        if rng.random() < 0.5:
-            shadow = np.roll(mask, rng.integers(-15, 16, 2), (0, 1)).astype(np.float32)
-            picture *= 1 - rng.uniform(0.1, 0.6) * cv2.blur(shadow, (5, 5))[..., None]
-        np.copyto(picture, colours, where=mask[..., None])
+        side = int(CLOSE_UP_SIDE * np.exp(rng.uniform(-0.4, 0.45)))  # in the camera's pixels
+        picture, mask, present = self._backgrounds.crop(side), np.zeros((side, side), bool), rng.random() < 0.6
+        looseness = rng.choice([0.3, 1.0])
+        extent = side / CLOSE_UP_MARGIN * np.exp(looseness * rng.uniform(-0.55, 0.4))
+        centre = side / 2 + looseness * side * rng.normal(0, 0.09, 2)
+        for _ in range(rng.integers(4)):
+            self._add_clutter(picture, rng.random() < 0.2, rng.uniform(0, side, 2), side * rng.uniform(0.3, 1.2))
+        if rng.random() < 0.3:
+            self._add_print(picture, centre + rng.normal(0, 0.3 * extent, 2), extent)
+        if present:
+            mask = self._add_object(picture, extent / 2, centre, framed=True)
+        elif (kind := rng.random()) < 0.5:
+            self._add_clutter(picture, rng.random() < 0.9, centre, 1.15 * extent)
+        elif kind < 0.8:
+            self._add_print(picture, centre, extent)
+        else:
+            self._add_object(picture, extent / 2, centre, framed=True, mesh=self._misshapen())
+        whole = mask.sum()
+        if rng.random() < 0.35:
+            beside = centre + extent * rng.uniform(0.3, 0.8) * unit(rng.standard_normal(2))
+            mask = mask & ~self._add_clutter(picture, rng.random() < 0.05, beside, extent * rng.uniform(0.5, 1.3))
+        size, method = (CLOSE_UP_SIDE,) * 2, cv2.INTER_AREA if side > CLOSE_UP_SIDE else cv2.INTER_LINEAR
+        small = cv2.resize(self._photographed(picture), size, interpolation=method)
+        return (
+            small,
+            cv2.resize(mask.astype(np.float32), size, interpolation=method),
+            mask.sum() > _LEAST_SHOWING * whole,
+        )
+
+    def _add_object(
+        self, picture: Array, radius: float, centre: Array, framed: bool = False, mesh: Mesh | None = None
+    ) -> Array:
+        nearest, shades = self._draw(mesh or self._mesh, radius, centre, len(picture), framed)
+        mask = nearest >= 0
+        self._cast_shadow(picture, mask, radius)
+        colours = np.where(np.isnan(self._mesh.colours), any_colour(self._rng), self._mesh.colours)
+        picture[mask] = self._retinted(colours[nearest[mask]]) * shades[mask][:, :1] + shades[mask][:, 1:]
         return mask
 
-    def _tints(self) -> Array:
-        mesh, rng = self._mesh, self._rng
-        colours = np.where(np.isnan(mesh.colours), self._colour(), mesh.colours)
-        greys = colours @ np.full((3, 1), 1 / 3)
-        colours = (greys + (colours - greys) * rng.uniform(0.7, 1.2)) * rng.uniform(0.7, 1.45)
-        return np.maximum(colours + rng.normal(0, 5, 3), 0)
+    def _misshapen(self) -> Mesh:
+        """Another thing of the same make: the mesh, bent past recognition."""
+        rng, vertices = self._rng, self._mesh.vertices / self._mesh.radius
+        for _ in range(2):
+            vertices = vertices + 0.3 * np.sin(vertices @ rng.normal(0, 2.2, (3, 3)) + rng.uniform(0, 7, 3))
+        return replace(self._mesh, vertices=vertices * np.exp(rng.normal(0, 0.3, 3))).centred()
 
-    def _draw(self, mesh: Mesh, tints: Array, radius: float, centre: Array, side: int) -> tuple[Array, Array]:
-        """Colours, and where they cover."""
+    def _add_print(self, picture: Array, centre: Array, size: float) -> None:
+        """A flat patch of the object's colour, with a ragged edge and other things showing through."""
+        rng, side = self._rng, len(picture)
+        rows, columns = np.ogrid[:side, :side]
+        nearness = 1 - np.hypot(columns - centre[0], rows - centre[1]) / (size / 2)
+        pattern = self._backgrounds.crop(side).mean(axis=2)
+        pattern = (pattern - pattern.mean()) / (pattern.std() + 10)
+        mask = nearness + rng.uniform(0.2, 1) * pattern > 0
+        shading = cv2.resize(rng.normal(0, 0.25 * rng.random(), (5, 5)), (side, side), interpolation=cv2.INTER_CUBIC)
+        picture[mask] = (
+            self._alike() * rng.uniform(0.6, 1) * np.exp(shading + 0.2 * rng.random() * pattern)[mask][:, None]
+        )
+
+    def _cast_shadow(self, picture: Array, mask: Array, radius: float) -> None:
+        rng = self._rng
+        if rng.random() < 0.6:
+            shift = np.column_stack([np.eye(2), rng.normal(0, 0.2 * radius, 2)])
+            shadow = cv2.warpAffine(mask.astype(np.float32), shift, mask.shape)
+            picture *= 1 - rng.uniform(0.1, 0.7) * cv2.blur(shadow, (int(rng.integers(3, 14)),) * 2)[..., None]
+
+    def _retinted(self, colours: Array, spread: float = 1.0) -> Array:
+        """A mesh's colours are seldom those that another camera sees in another light."""
+        rng = self._rng
+        colours = colours @ exp(_GREY_AXIS * rng.normal(0, 0.13 * spread))
+        greys = colours.mean(axis=-1, keepdims=True)
+        colours = greys + (colours - greys) * np.exp(rng.normal(0, 0.16 * spread))
+        return np.maximum(colours * np.exp(rng.uniform(-0.35, 0.35)) + rng.normal(0, 3 * spread, 3), 0)
+
+    def _alike(self) -> Array:
+        colour = self._mesh.colours[self._rng.integers(len(self._mesh.colours))]
+        return any_colour(self._rng) if np.isnan(colour).any() else self._retinted(colour, 1.6)
+
+    def _draw(self, mesh: Mesh, radius: float, centre: Array, side: int, framed: bool) -> tuple[Array, Array]:
+        """For each pixel the nearest face, or -1; and the factor on its colour and its highlight.
+
+        If `framed`, the radius and the centre are those of its box in the picture.
+        """
         rng = self._rng
         R_cam_mesh, distance = from_quaternion(rng.standard_normal(4)), mesh.radius * rng.uniform(3, 12)
         points = mesh.vertices @ R_cam_mesh.T + [0, 0, distance]
-        pixels = points[:, :2] / points[:, 2:] * (radius * distance / mesh.radius) + centre
-        nearest, _ = rasterise(pixels, points[:, 2], mesh.faces, side, side)
-        light_mesh = unit(rng.standard_normal(3) - [0, 0, 0.8]) @ R_cam_mesh
-        ambient, gloss = rng.uniform(0.3, 0.9), rng.uniform(0, 0.6) ** 2
-        colours = shaded(mesh, tints, -distance * R_cam_mesh[2], light_mesh, ambient, gloss)
-        return colours.take(nearest, axis=0), nearest >= 0
-
-    def _colour(self) -> Array:
-        """Most things in a real scene are dull."""
-        colour = self._rng.uniform(0, 255, 3)
-        grey = self._rng.uniform(10, 250)
-        return grey + (colour - grey) * min(1.0, self._rng.uniform(0, 1.6))
+        plane, zoom = points[:, :2] / points[:, 2:], radius * distance / mesh.radius
+        if framed:
+            low, high = np.array([[axis.min(), axis.max()] for axis in plane.T]).T
+            plane, zoom = plane - (low + high) / 2, 2 * radius / (high - low).max()
+        nearest, nearness = rasterise(plane * zoom + centre, points[:, 2], mesh.faces, side, side)
+        covered = nearest >= 0
+        normals = mesh.normals.take(nearest[covered], axis=0) @ R_cam_mesh.T
+        normals *= -np.sign(normals[:, 2:])  # either side of a face may be the outer one
+        lights = unit(rng.standard_normal((2, 3)) - [0, 0, 0.9])
+        ambient, shares = rng.uniform(0.2, 0.9), rng.dirichlet([1, 1])
+        lit = ambient + 1.15 * (1 - ambient) * np.maximum(normals @ lights.T, 0) @ shares
+        # Creases lie deeper than their surroundings, and get less light.
+        depths, reach = covered / np.maximum(nearness, 1e-9), (int(radius / 4) * 2 + 1,) * 2
+        around = cv2.blur(depths, reach)[covered] / cv2.blur(covered.astype(np.float32), reach)[covered]
+        lit *= np.exp(-rng.uniform(0, 5) * np.clip((depths[covered] - around) / mesh.radius, 0, 0.15))
+        facing = np.maximum(normals @ unit(lights - [0, 0, 1]).T, 0) ** np.exp(rng.uniform(2, 5.5))
+        shades = np.zeros((side, side, 2), np.float32)
+        shades[covered] = np.column_stack([lit, 255 * rng.random() ** 3 * facing @ shares])
+        return nearest, shades
 
     def _clutter_shades(self) -> Array:
-        """A solid's brightness, and zero around it."""
-        rng = self._rng
-        mesh = solid(KINDS[rng.integers(len(KINDS))], rng.uniform(0.15, 1, 3), (0, 0, 0), (255, 255, 255))
-        shades, covered = self._draw(mesh, mesh.colours, rng.uniform(12, SIDE / 2), np.full(2, SIDE / 2), SIDE)
-        return shades[..., 0] / 255 * covered
+        """A plain solid, or a toy of several: its shades, and zero around it."""
+        rng, count = self._rng, self._rng.choice([1, 1, 2, 4, 7])
+        parts = [
+            solid(rng.choice(KINDS), rng.uniform(0.15, 1, 3), rng.normal(0, 0.22, 3), (0, 0, 0), rng.normal(0, 90, 3))
+            for _ in range(count)
+        ]
+        return self._draw(Mesh.joined(parts).centred(), 0.44 * SIDE, np.full(2, SIDE / 2), SIDE, framed=True)[1]
 
-    def _add_clutter(self, picture: Array, colour: Array | None = None) -> Array:
+    def _add_clutter(
+        self, picture: Array, alike: bool = False, centre: Array | None = None, size: float = 0.0
+    ) -> Array:
         rng, side = self._rng, len(picture)
+        centre = side / 2 + rng.uniform(-SIDE / 2, SIDE / 2, 2) if centre is None else centre
+        size = size or SIDE * rng.uniform(0.25, 1.3)
+        placing = cv2.getRotationMatrix2D((SIDE / 2, SIDE / 2), rng.uniform(0, 360), size / SIDE)
+        placing[:, 2] += centre - SIDE / 2
         shades = self._clutter[rng.integers(len(self._clutter))]
-        placing = cv2.getRotationMatrix2D((SIDE / 2, SIDE / 2), rng.uniform(0, 360), rng.uniform(0.7, 1.8))
-        placing[:, 2] += rng.uniform(-SIDE / 2, SIDE / 2, 2) + (side - SIDE) / 2
-        shades = cv2.warpAffine(shades, placing, (side, side), flags=cv2.INTER_NEAREST)[..., None]
-        np.copyto(picture, shades * (self._colour() if colour is None else colour).astype(np.float32), where=shades > 0)
-        return shades[..., 0] > 0
-
-    def _background(self, side: int) -> Array:
-        rng = self._rng
-        picture = np.tile(self._colour().astype(np.float32), (side, side, 1))
-        for _ in range(int(rng.uniform(0, 3.5) ** 2)):
-            corners = (rng.uniform(0, side, 2) + rng.normal(0, rng.uniform(3, 50), (4, 2))).astype(np.int32)
-            if rng.random() < 0.6:
-                cv2.fillPoly(picture, [corners], self._colour().tolist())
-            else:
-                cv2.polylines(picture, [corners], False, self._colour().tolist(), int(rng.integers(1, 6)))
-        for _ in range(2):
-            cells = np.exp(rng.uniform(0.7, 4, 2)).astype(int)
-            blotches = rng.standard_normal((*cells, 1)) + rng.uniform(0, 0.5) * rng.standard_normal((*cells, 3))
-            picture += cv2.resize((blotches * rng.uniform(0, 5) ** 2).astype(np.float32), (side, side))
-        return picture
+        shades = cv2.warpAffine(shades, placing, (side, side), flags=cv2.INTER_NEAREST)
+        mask, colours = shades[..., 0] > 0, (self._alike() if alike else any_colour(rng)).astype(np.float32)
+        self._cast_shadow(picture, mask, size / 2)
+        if rng.random() < 0.3:  # it has parts of other colours, or a print
+            other = self._backgrounds.crop(side)[mask]
+            colours = np.where(other[:, 1:2] > np.quantile(other[::7, 1].tolist() or [0], rng.random()), other, colours)
+        picture[mask] = colours * shades[mask][:, :1] + shades[mask][:, 1:]
+        return mask
 
     def _photographed(self, picture: Array) -> Array:
         rng, side = self._rng, len(picture)
         top, left = rng.integers(len(self._noise) - side, size=2)
-        gains = (rng.uniform(0.75, 1.2) * rng.uniform(0.92, 1.08, 3)).astype(np.float32)
-        picture = cv2.GaussianBlur(picture, (5, 5), rng.uniform(0.3, 1.2)) * gains
-        picture += rng.uniform(0, 5) * self._noise[top : top + side, left : left + side]
-        image = np.clip(picture, 0, 255).astype(np.uint8)
+        picture = cv2.GaussianBlur(np.minimum(picture, 300), (5, 5), rng.uniform(0.3, 1.2))
+        if rng.random() < 0.4:  # cameras sharpen
+            picture += rng.uniform(0, 1.2) * (picture - cv2.GaussianBlur(picture, (7, 7), 1.5))
+        picture *= (rng.uniform(0.7, 1.2) * np.exp(rng.normal(0, 0.05, 3))).astype(np.float32)
+        picture += rng.uniform(0, 2.3) ** 2 * self._noise[top : top + side, left : left + side]
+        gamma = (255 * np.linspace(0, 1, 256) ** np.exp(rng.normal(0, 0.12))).astype(np.uint8)
+        image = cv2.LUT(np.clip(picture, 0, 255).astype(np.uint8), gamma)
         if self._grey:
             image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
-        jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(60, 100))])[1]
+        jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(65, 100))])[1]
         return cv2.imdecode(jpeg, cv2.IMREAD_COLOR)

@@ -24,7 +24,7 @@ class Search:
         if waiting or not silhouette.vouched or not silhouette.whole:
             return []
         sights = first_sight(known, Edge(silhouette))
-        if convincing(known, sights[0].fit, sights[0].iou, self.least_iou):
+        if convincing(known, sights[0].fit, sights[0].iou, self.least_iou, sights[0].allowance):
             self._failures.pop(key, None)
             return sights
         self._failures[key] = stamp_ns, failures + (stamp_ns != failed_ns)

@@ -1,15 +1,33 @@
-"""Running an object's two networks, without PyTorch: the U-Net, and the check on each patch that it finds."""
+"""Running an object's networks, without PyTorch. A U-Net proposes patches, and a second network judges each."""
+
+from typing import Protocol
 
 import cv2
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.libraries import library
+from pfslam_ros.estimation.objects.segmentation.close_ups import (
+    CLOSE_UP_SIDE,
+    Frame,
+    Look,
+    candidate_frames,
+    largest_patch,
+    snapped,
+)
 from pfslam_ros.estimation.objects.segmentation.patches import PATCH_SIDE, patches_of
+from pfslam_ros.estimation.objects.shape.contour_set import ContourSet
 
 _MULTIPLE = 16
-UNET_SHAPE, CHECK_SHAPE = (_MULTIPLE, _MULTIPLE, 3), (PATCH_SIDE, PATCH_SIDE, 4)  # the least that each takes
+# The least that each takes.
+UNET_SHAPE, CHECK_SHAPE = (_MULTIPLE, _MULTIPLE, 3), (PATCH_SIDE, PATCH_SIDE, 4)
+CLOSE_UP_SHAPE = CLOSE_UP_SIDE, CLOSE_UP_SIDE, 3
 _LONGEST_SIDE = 800  # larger images are shrunk: the U-Net has learnt objects of up to about 260 pixels
+_MOST_CANDIDATES, _MOST_SECOND_LOOKS, _MOST_THIRD_LOOKS = 7, 3, 2
+_HOPELESS, _PROMISING = -4.0, -1.0  # verdicts
+# A patch's rating is its verdict, plus this gain times the fit of the nearest outline beyond that of chance.
+_SHAPE_GAIN = 30.0
+_LEAST_RATING, _MOST_BELOW_BEST = 3.2, 2.5
 
 
 class Model:
@@ -20,27 +38,92 @@ class Model:
         options.log_severity_level = 4
         self._session = runtime.InferenceSession(onnx, options, ["CPUExecutionProvider"])
 
+    def outputs(self, picture: Array) -> list[Array]:
+        batch = picture.transpose(2, 0, 1)[None].astype(np.float32, order="C")
+        return [output[0, 0] for output in self._session.run(None, {"picture": batch})]
+
     def logits(self, picture: Array) -> Array:
-        return self._session.run(None, {"picture": picture.transpose(2, 0, 1)[None].astype(np.float32, order="C")})[0][
-            0, 0
-        ]
+        return self.outputs(picture)[0]
 
 
-class Network:
-    def __init__(self, unet: Model, check: Model, grey: bool) -> None:
-        self._unet, self._check, self._grey = unet, check, grey
+class Judge(Protocol):
+    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+        """From the U-Net's logits: all that may be the object, and the part of that which is."""
 
-    def masks(self, bgr: Array) -> tuple[Array, Array]:
-        """What the U-Net takes for the object, and the part of that which passes the check."""
-        height, width = bgr.shape[:2]
-        shrink = -(-max(height, width) // _LONGEST_SIDE)
-        if self._grey:
-            bgr = cv2.cvtColor(cv2.cvtColor(bgr, cv2.COLOR_BGR2GRAY), cv2.COLOR_GRAY2BGR)
-        small = cv2.resize(bgr, (width // shrink, height // shrink), interpolation=cv2.INTER_AREA)
-        rows, columns = small.shape[:2]
-        padded = cv2.copyMakeBorder(small, 0, -rows % _MULTIPLE, 0, -columns % _MULTIPLE, cv2.BORDER_REPLICATE)
-        found = cv2.resize(self._unet.logits(padded)[:rows, :columns], (width, height)) > 0
-        passed = np.zeros_like(found)
+
+class PatchJudge:
+    """A small classifier of the U-Net's patches, for objects that were prepared without the pretrained encoder."""
+
+    def __init__(self, check: Model) -> None:
+        self._check = check
+
+    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+        found, passed = logits > 0, np.zeros(logits.shape, bool)
         for box, own, picture in patches_of(bgr, found):
             passed[box] |= own & (self._check.logits(picture) > 0)
         return found, passed
+
+
+class CloseUpJudge:
+    """It segments each patch anew in a close-up, and holds the result against the object's outlines."""
+
+    def __init__(self, model: Model, contours: ContourSet) -> None:
+        self._model, self._contours, self._chance = model, contours, contours.chance_overlap
+
+    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+        passed, doubtful = np.zeros((2, *logits.shape), bool)
+        rated = self.rated(bgr, logits)
+        least = max([_LEAST_RATING, *(verdict + fit - _MOST_BELOW_BEST for verdict, fit, _ in rated)])
+        for verdict, fit, mask in rated:
+            (passed if verdict + fit >= least else doubtful)[mask] = True
+        # Doubtful patches may be a partly hidden object that the filter knows, but must not grow onto a sure one.
+        return passed | (
+            doubtful & ~cv2.dilate(passed.astype(np.uint8), np.ones((5, 5), np.uint8)).astype(bool)
+        ), passed
+
+    def rated(self, bgr: Array, logits: Array) -> list[tuple[float, float, Array]]:
+        """The verdict, the worth of the fit, and the mask of each patch. The likelier ones are looked at again."""
+        looks = [self._look(bgr, frame) for frame in candidate_frames(logits, _MOST_CANDIDATES)]
+        looks = [self._look(bgr, frame) for _, frame in _reframed(looks, _MOST_SECOND_LOOKS)]
+        rated = []
+        for number, (look, frame) in enumerate(_reframed(looks, _MOST_SECOND_LOOKS)):
+            if number < _MOST_THIRD_LOOKS and look.verdict > _PROMISING:
+                look = self._look(bgr, frame, upside_down=True).with_also(look)
+            if (mask := snapped(look.logits, look.frame.cut(bgr))).any():
+                fit = _SHAPE_GAIN * (self._contours.best_overlap(largest_patch(mask)) - self._chance)
+                rated.append((look.verdict, fit, look.frame.pasted(mask, bgr.shape)))
+        return rated
+
+    def _look(self, bgr: Array, frame: Frame, upside_down: bool = False) -> Look:
+        """Upside down, the network makes other errors."""
+        step = -1 if upside_down else 1
+        logits, verdict = self._model.outputs(frame.close_up(bgr)[::step, ::step])
+        return Look(frame, np.ascontiguousarray(logits[::step, ::step]), float(verdict))
+
+
+def _reframed(looks: list[Look], most: int) -> list[tuple[Look, Frame]]:
+    """The best that show different things, each with a frame that fits its mask."""
+    kept: list[tuple[Look, Frame]] = []
+    for look in sorted(looks, key=lambda look: -look.verdict):
+        frame = look.reframed() if look.verdict > _HOPELESS and len(kept) < most else None
+        kept += [(look, frame)] if frame and all(frame.overlap(other) < 0.5 for _, other in kept) else []
+    return kept
+
+
+class Network:
+    def __init__(self, unet: Model, judge: Judge, grey: bool) -> None:
+        self._unet, self._judge, self._grey = unet, judge, grey
+
+    def masks(self, bgr: Array) -> tuple[Array, Array]:
+        """All that may be the object, and the part of that which has been judged to be it."""
+        if self._grey:
+            bgr = cv2.cvtColor(cv2.cvtColor(bgr, cv2.COLOR_BGR2GRAY), cv2.COLOR_GRAY2BGR)
+        return self._judge.masks(bgr, self.logits(bgr))
+
+    def logits(self, bgr: Array) -> Array:
+        height, width = bgr.shape[:2]
+        shrink = -(-max(height, width) // _LONGEST_SIDE)
+        small = cv2.resize(bgr, (max(1, width // shrink), max(1, height // shrink)), interpolation=cv2.INTER_AREA)
+        rows, columns = small.shape[:2]
+        padded = cv2.copyMakeBorder(small, 0, -rows % _MULTIPLE, 0, -columns % _MULTIPLE, cv2.BORDER_REPLICATE)
+        return cv2.resize(self._unet.logits(padded)[:rows, :columns], (width, height))

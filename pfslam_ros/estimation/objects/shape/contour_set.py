@@ -21,6 +21,7 @@ _SIDE = 128
 _TURNS = 64
 _RINGS = np.linspace(0.3, 3.0, 19)  # in radii of the disc with the shape's area
 _SHORTLIST = 2000
+_BLOBS = 24
 _DISTINCT = np.radians(25)
 
 
@@ -57,9 +58,8 @@ class ContourSet:
 
     def coarse_poses(self, silhouette: Silhouette, count: int) -> list[tuple[Pose, Array]]:
         """The best distinct T_view_object, each with its outline. Every view is tried in every turn at once."""
-        seen, (R_object_views, shapes, spectra, energies) = _Shape.of(silhouette.own), self._index
-        spectrum = np.fft.rfft(seen.rings).astype(np.complex64)
-        misfits = energies[:, None] - 2 * np.fft.irfft(np.einsum("vrk,rk->vk", spectra, spectrum))
+        seen, (R_object_views, shapes, _, _) = _Shape.of(silhouette.own), self._index
+        misfits = self._misfits(seen)
         flat = np.argpartition(misfits.ravel(), min(_SHORTLIST, misfits.size - 1))[:_SHORTLIST]
         views, turns = np.divmod(flat[np.argsort(misfits.ravel()[flat])], _TURNS)
         rolls = exp(np.outer(turns, [0.0, 0.0, 2 * np.pi / _TURNS]))
@@ -74,6 +74,32 @@ class ContourSet:
             p_view_object = distance * np.r_[(origin - CENTRE) / silhouette.focal, 1.0]
             found.append((Pose(R_view_object, p_view_object), self.outlines[view].astype(float)))
         return found
+
+    def best_overlap(self, mask: Array) -> float:
+        """Roughly the IoU of a patch with the most similar outline, whatever its place, size and turn."""
+        seen = _Shape.of(mask.astype(np.uint8))
+        misfits = self._misfits(seen)
+        view, turn = np.unravel_index(misfits.argmin(), misfits.shape)
+        ours, theirs = (rings * np.sqrt(_RINGS)[:, None] for rings in (seen.rings, self._index[1][view].rings))
+        theirs = np.roll(theirs, turn, axis=1)
+        return float(np.minimum(ours, theirs).sum() / np.maximum(ours, theirs).sum())
+
+    @cached_property
+    def chance_overlap(self) -> float:
+        """That of a typical shapeless patch. It is high for a compact object, and low for one with limbs."""
+        rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 64, endpoint=False)
+        orders = np.arange(2, 7)[:, None]
+        waves = rng.normal(0, 0.35 / orders, (_BLOBS, 5, 1)) * np.cos(
+            orders * angles + rng.uniform(0, 7, (_BLOBS, 5, 1))
+        )
+        blobs = _SIDE / 5 * np.exp(waves.sum(axis=1))[..., None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        return float(np.mean([self.best_overlap(filled(blob + _SIDE / 2, _SIDE)) for blob in blobs]))
+
+    def _misfits(self, seen: _Shape) -> Array:
+        """For each view and turn, the squared difference, less a constant."""
+        _, _, spectra, energies = self._index
+        spectrum = np.fft.rfft(seen.rings).astype(np.complex64)
+        return energies[:, None] - 2 * np.fft.irfft(np.einsum("vrk,rk->vk", spectra, spectrum))
 
     @property
     def _focal(self) -> float:

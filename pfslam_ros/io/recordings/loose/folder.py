@@ -17,6 +17,7 @@ from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.calibration.files import CALIBRATION_ENDINGS, read_calibration_files
 from pfslam_ros.io.calibration.rigs import given_calibration
+from pfslam_ros.io.pictures import PICTURE_SUFFIXES
 from pfslam_ros.io.recordings.loose.autopilot_logs import is_log, read_log
 from pfslam_ros.io.recordings.loose.clock_gap import find_clock_gap
 from pfslam_ros.io.recordings.loose.frames import VIDEO_FORMATS, Frames, picture_frames, video_frames
@@ -26,7 +27,7 @@ from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.streams.images import ImageStream
 from pfslam_ros.io.recordings.tables import ACCEL_NAMES, GYRO_NAMES, has_columns
 
-_PICTURES, _TABLES = (".png", ".jpg", ".jpeg"), (".csv", ".txt", ".tsv")
+_TABLES = ".csv", ".txt", ".tsv"
 _FEWEST_PICTURES = 5  # fewer are a mask or a plot
 
 
@@ -71,7 +72,7 @@ def _named(files: Sequence[Path], pattern: str, endings: Sequence[str] = _TABLES
 
 def _cameras(files: Sequence[Path]) -> list[Path]:
     """Videos, and folders of images."""
-    counts = Counter(file.parent for file in _named(files, "", _PICTURES))
+    counts = Counter(file.parent for file in _named(files, "", PICTURE_SUFFIXES))
     return _named(files, "", list(VIDEO_FORMATS)) + [one for one, count in counts.items() if count >= _FEWEST_PICTURES]
 
 
@@ -88,7 +89,7 @@ def _frames(folder: Path, files: Sequence[Path], settings: Settings) -> Frames:
     tables = (_named(files, name) for name in ("time|stamp|pts", "frame|image|cam|video|rgb", re.escape(source.stem)))
     times = next((_only(found, "tables of frame times") for found in tables if found), None)
     if source.is_dir():
-        return picture_frames([file for file in _named(files, "", _PICTURES) if file.parent == source], times)
+        return picture_frames([file for file in _named(files, "", PICTURE_SUFFIXES) if file.parent == source], times)
     return video_frames(source, times)
 
 
