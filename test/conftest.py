@@ -59,3 +59,14 @@ def earth_bag(tmp_path_factory):
     folder = tmp_path_factory.mktemp("flights") / "earth"
     write_flight(folder, *simulate(EARTH_FLIGHT, seed=1), files=stored_files(EARTH_FLIGHT, 1))
     return folder
+
+
+@pytest.fixture(scope="session")
+def masked_bag(tmp_path_factory):
+    """Four seconds over blank ground and a lorry, with masks of that."""
+    from object_support import with_masks
+    from pfslam_ros.tools.cli import main
+
+    folder = tmp_path_factory.mktemp("objects")
+    assert main(["simulate", "blank-ground", "--duration", "4", "--out", str(folder / "plain")]) == 0
+    return with_masks(folder / "plain", folder / "flight")

@@ -1,15 +1,20 @@
 """Prepared objects and perfect masks for the tests of objects."""
 
+import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+from rosbags.highlevel import AnyReader
+from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
 
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import from_quaternion
 from pfslam_ros.estimation.objects.shape.raster import rasterise
+from pfslam_ros.io.recordings.messages import encoded_image
 from pfslam_ros.tools.sim.props import PROPS
 from pfslam_ros.tools.training.preparation import prepare
 
@@ -34,6 +39,24 @@ def mask_of(mesh, T_cam_mesh, camera=CAMERA):
 
 def in_view(silhouette, T_cam_object):
     return Pose(silhouette.R_cam_view.T, np.zeros(3)) @ T_cam_object
+
+
+def with_masks(flight, path):
+    """A copy of a bag, with a user's own masks of the lorry on /my/mask. Each arrives 90 ms late."""
+    types, kind = get_typestore(Stores.ROS2_JAZZY), "sensor_msgs/msg/Image"
+    with AnyReader([flight]) as reader, Writer(path, version=8) as writer:
+        copies = {one.id: writer.add_connection(one.topic, one.msgtype, typestore=types) for one in reader.connections}
+        masks = writer.add_connection("/my/mask", kind, typestore=types)
+        for connection, arrival_ns, raw in reader.messages():
+            writer.write(copies[connection.id], arrival_ns, raw)
+            if connection.topic.endswith("compressed"):
+                image = reader.deserialize(raw, connection.msgtype)
+                pixels = orange(encoded_image(image).colour()).ravel()
+                mask = types.types[kind](image.header, 480, 640, "mono8", 0, 640, pixels)
+                writer.write(masks, arrival_ns + 90_000_000, types.serialize_cdr(mask, kind))
+    shutil.copy(flight / "groundtruth.tum", path)
+    shutil.copytree(flight / "meshes", path / "meshes")
+    return path
 
 
 def orange(bgr):

@@ -13,7 +13,7 @@ import pytest
 
 from object_support import known
 from pfslam_ros.io.text_files import read_yaml
-from pfslam_ros.nodes.processes import local_dds_environment
+from pfslam_ros.nodes.processes import local_dds_environment, start_node
 from pfslam_ros.tools.cli import main
 from support import RELEASED, ROOT
 
@@ -106,6 +106,26 @@ def test_objects_launch_adds_the_segmentation_node(launch, tmp_path):
     wait_for_texts(process, log, "[pfslam.segmentation]", "[pfslam.filter]", "[pfslam.features]", "[pfslam.imu]")
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 0 and "process has died" not in log.read_text()
+
+
+def test_objects_launch_flies_on_a_players_masks(launch, masked_bag, tmp_path):
+    topics = {"mask_topic": "/my/mask", "image_topic": "/camera/image_raw/compressed"}
+    given = {"objects": known("lorry").path.parent, "reference": masked_bag / "groundtruth.tum", **topics}
+    process, log = launch("objects.launch.py", out="out", use_sim_time="true", **given)
+    wait_for_texts(process, log, "[pfslam.segmentation]", "[pfslam.filter]")
+    assert start_node("player", {"bag": str(masked_bag), "rate": 100.0, **topics}).wait(180) == 0
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 0, log.read_text()
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["counts"]["poses"] > 12 and summary["errors"]["max_m"] < 0.5
+
+
+def test_an_orthophoto_adds_the_georeference_node(launch, earth_bag, tmp_path):
+    given = {"orthophoto": earth_bag / "orthophoto.tif", "near": "47,8,400"}
+    process, log = launch("bag.launch.py", bag=earth_bag, out="out", rate=100, **given)
+    assert process.wait(180) == 0 and not re.search(r"\[WARN\] \S+ \[pfslam", log.read_text()), log.read_text()
+    assert json.loads((tmp_path / "out/summary.json").read_text())["earth"]["located"]
+    assert (tmp_path / "out/mosaic.tif").exists()
 
 
 def test_slam_launch_starts_the_nodes_and_a_killed_one_again_and_they_stop_on_ctrl_c(launch):

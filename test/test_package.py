@@ -5,6 +5,7 @@ import re
 import sys
 import xml.etree.ElementTree as ElementTree
 
+import pytest
 import yaml
 
 import pfslam_ros
@@ -23,7 +24,7 @@ def libraries_of(path):
     return (
         {a or b for a, b in imports_of(path)}
         - set(sys.stdlib_module_names)
-        - {"pfslam_ros", "compression", "distributed", "gtsam", "px4_msgs", "torch"}
+        - {"pfslam_ros", "compression", "distributed", "gtsam", "mavros_msgs", "px4_msgs", "torch"}
     )  # these are optional
 
 
@@ -45,8 +46,9 @@ def test_only_the_nodes_import_ros():
         assert not ros or path.is_relative_to(ROOT / "pfslam_ros/nodes"), path
 
 
-def test_rviz_is_given_the_entries_that_it_would_otherwise_read_uninitialised():
-    window = yaml.safe_load((ROOT / "rviz/pfslam.rviz").read_text())["Window Geometry"]
+@pytest.mark.parametrize("name", ["pfslam.rviz", "earth.rviz"])
+def test_rviz_is_given_the_entries_that_it_would_otherwise_read_uninitialised(name):
+    window = yaml.safe_load((ROOT / "rviz" / name).read_text())["Window Geometry"]
     assert window["Hide Left Dock"] is window["Hide Right Dock"] is False
 
 

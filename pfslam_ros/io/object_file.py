@@ -104,7 +104,7 @@ def network_paths(known: KnownObject) -> tuple[Path, Path, Path]:
 def load_network(known: KnownObject) -> Network:
     unet, check, close_up = network_paths(known)
     model = _load_model(unet, UNET_SHAPE)
-    if check.exists() and not close_up.exists():
+    if not close_up.exists():
         return Network(model, PatchJudge(_load_model(check, CHECK_SHAPE)), known.grey)
     return Network(model, CloseUpJudge(_load_model(close_up, CLOSE_UP_SHAPE, outputs=2), known.contours), known.grey)
 

@@ -21,7 +21,7 @@ from pfslam_ros.estimation.georeference.ground_map import Box, Grid
 
 _SUFFIXES = ".tif", ".tiff", ".gtiff"
 _WGS84 = "EPSG:4326"
-_CACHE_BYTES = 2**25  # GDAL's default is a twentieth of the machine's memory
+_CACHE_BYTES = 2**24  # GDAL's default is a twentieth of the machine's memory
 _KNOTS = 9  # along a window's side. The projection is smooth between them.
 _SAMPLE_SIDE = 512
 
@@ -85,8 +85,9 @@ class GeoTiffs:
         size = np.ceil((high - low) * min(1.0, 1.5 * sheet.resolution / grid.cell)).astype(int)
         window = _grey(file, ((low[1], high[1]), (low[0], high[0])), (size[1], size[0])) * self._gain(sheet, file)
         by_row, by_column = (_interpolation(side) for side in grid.shape)
-        u, v = (by_row @ ((knots[k] - low[k]) * size[k] / (high - low)[k] - 0.5) @ by_column.T for k in (0, 1))
-        grey = cv2.remap(window, u.astype("f4"), v.astype("f4"), cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        in_window = ((knots.T - low) * size / (high - low) - 0.5).T.astype(np.float32)
+        u, v = (by_row @ axis @ by_column.T for axis in in_window)
+        grey = cv2.remap(window, u, v, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         # Up to the very edge, so that neighbouring sheets leave no seam.
         inside = (u >= -0.51) & (u <= size[0] - 0.49) & (v >= -0.51) & (v <= size[1] - 0.49)
         return np.where(inside, grey, np.float32("nan"))
@@ -217,4 +218,4 @@ def _applied(affine: Any, x: Array, y: Array) -> tuple[Array, Array]:
 
 def _interpolation(side: int) -> Array:
     """The matrix that takes values at the knots to each of that many cells."""
-    return np.maximum(0, 1 - np.abs(np.linspace(0, _KNOTS - 1, side)[:, None] - np.arange(_KNOTS)))
+    return np.maximum(0, 1 - np.abs(np.linspace(0, _KNOTS - 1, side)[:, None] - np.arange(_KNOTS))).astype(np.float32)

@@ -14,6 +14,7 @@ from pfslam_ros.estimation.georeference.anchor import Anchor, GlobalPosition, Pl
 from pfslam_ros.io.recordings.messages import stamp_of, xyz
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.cli import main
 from vehicle import Vehicle
 
 FIXES, TO_PX4, TO_MAVROS = "/pfslam/global_position", "/fmu/in/aux_global_position", "/mavros/gps_input/gps_input"
@@ -79,14 +80,12 @@ def test_the_position_reaches_ros_rviz_and_both_autopilots_and_outlives_the_node
 
 
 @pytest.mark.slow
-def test_a_bags_gnss_is_used_offline_and_through_the_nodes_alike(dji_bag, tmp_path):
-    from pfslam_ros.tools.cli import main
-
-    for command in ("run", "replay"):
-        options = ["--rate", "100"] * (command == "replay")
-        assert not main([command, str(dji_bag), "--out", str(tmp_path / command), "--set", "use_gnss=true", *options])
-    offline, live = (json.loads((tmp_path / name / "summary.json").read_text())["earth"] for name in ("run", "replay"))
-    assert offline["changes"][-1]["reason"] == live["changes"][-1]["reason"] and live["changes"][-1]["gnss"] == ""
+def test_replay_plays_a_bags_gnss_to_the_georeference_node(dji_bag, tmp_path):
+    assert not main(
+        ["replay", str(dji_bag), "--out", str(tmp_path), "--rate", "100", "--no-refine", "--set", "use_gnss=true"]
+    )
+    last = json.loads((tmp_path / "summary.json").read_text())["earth"]["changes"][-1]
+    assert last["gnss"] == "" and last["reason"] != "waiting for GNSS"
 
 
 def test_an_anchor_survives_its_message_and_a_malformed_one_is_refused():

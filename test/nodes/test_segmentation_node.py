@@ -11,6 +11,7 @@ from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.io.map_file import load_map
 from pfslam_ros.io.recordings.messages import encoded_image, stamp_of
 from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.cli import main
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.object_scenarios import OBJECT_SCENARIOS, simulate_objects
 
@@ -57,3 +58,12 @@ def test_masks_on_a_topic_give_poses_meshes_and_a_map(bench, tmp_path, monkeypat
     first_ns = Trajectory.read_tum(out / "trajectory.tum").stamps_ns[0]
     start_height = flight.truth.positions[np.searchsorted(flight.truth.stamps_ns, first_ns), 2]
     assert heights == pytest.approx([lorry.p_mesh_object[2] - start_height] * 2, rel=0.03)
+
+
+def test_replay_plays_a_bags_masks_to_the_nodes_of_the_papers_filter(masked_bag, tmp_path):
+    """These are the nodes and the preset of objects.launch.py."""
+    topics = "--set", "mask_topic=/my/mask", "--set", "image_topic=/camera/image_raw"
+    given = "--objects", known("lorry").path.parent, "--preset", "objects", "--particles", 1000, "--rate", 100, *topics
+    assert main(list(map(str, ["replay", masked_bag, "--out", tmp_path, *given]))) == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["counts"]["poses"] > 12 and summary["errors"]["max_m"] < 0.5 and summary["objects"]["mean_iou"] > 0.8

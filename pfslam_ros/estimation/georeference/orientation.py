@@ -24,15 +24,22 @@ def edge_orientations(grey: Array) -> tuple[Array, Array]:
     x, y = (cv2.Sobel(smooth, cv2.CV_32F, *order, scale=1 / 8) * valid for order in ((1, 0), (0, 1)))
     energy = x * x + y * y
     contrast = np.sqrt(energy + _local_mean(energy, valid, _CONTRAST_REACH) + _NOISE_GRADIENT**2)
-    x, y = x / contrast, y / contrast
-    squares = [cv2.GaussianBlur(part, (0, 0), _SQUARE_BLUR) * valid for part in (x * x - y * y, 2 * x * y)]
-    return cv2.merge([*squares, _SIGNED_WEIGHT * x, _SIGNED_WEIGHT * y]), valid
+    x /= contrast
+    y /= contrast
+    del smooth, energy, contrast  # a tile's are large
+    channels = np.empty((*grey.shape, 4), np.float32)
+    channels[..., 0] = cv2.GaussianBlur(x * x - y * y, (0, 0), _SQUARE_BLUR) * valid
+    channels[..., 1] = cv2.GaussianBlur(2 * x * y, (0, 0), _SQUARE_BLUR) * valid
+    channels[..., 2], channels[..., 3] = _SIGNED_WEIGHT * x, _SIGNED_WEIGHT * y
+    return channels, valid
 
 
 def centred(channels: Array, valid: Array) -> Array:
-    """As complex numbers, less their local mean: that furrows or streets run the same way says nothing of the place."""
-    parts = [(one - _local_mean(one, valid, _MEAN_REACH)) * valid for one in cv2.split(channels)]
-    return cv2.merge(parts).view(np.complex64)
+    """Take out the local mean, in place: that furrows or streets run the same way says nothing of where they are."""
+    for k in range(4):
+        channel = channels[..., k].copy()
+        channels[..., k] = (channel - _local_mean(channel, valid, _MEAN_REACH)) * valid
+    return channels.view(np.complex64)
 
 
 def _local_mean(values: Array, valid: Array, reach: float) -> Array:

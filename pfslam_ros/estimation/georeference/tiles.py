@@ -12,7 +12,7 @@ from pfslam_ros.estimation.georeference.orientation import centred, edge_orienta
 
 # In cells. A strip whose centre lies in a tile's core lies within its margin, however it is turned.
 CORE, MARGIN = 768, 128
-MOST_KEPT = 8
+MOST_KEPT = 6
 _MOST_SHOWN_PIXELS = 10_000  # a side; without overviews in the file, all of them are read
 TileKey = tuple[int, int]
 

@@ -37,8 +37,8 @@ _TABLETOP: list[_Column] = [
     ("false_objects", "Objects mapped where there is none", 1, ".1f"),
     ("precision", "Segmentation precision", 1, ".3f"),
     ("recall", "Segmentation recall", 1, ".3f"),
-    ("unet_precision", "Precision without the patch check", 1, ".3f"),
-    ("unet_recall", "Recall without the patch check", 1, ".3f"),
+    ("unet_precision", "Precision with the rejected patches", 1, ".3f"),
+    ("unet_recall", "Recall with the rejected patches", 1, ".3f"),
     ("cpu_ms", "CPU time a frame, all stages (ms)", 1, ".0f"),
 ]
 

@@ -103,16 +103,17 @@ def _scores(known: KnownObject, meshes: dict[str, Mesh], photographs: list[Photo
     rendered, segmented = [], []
     for photo in photographs:
         depths = {k: nearness_of(meshes[k], T, photo.camera) for k, T in photo.T_cam_meshes.items() if k in meshes}
-        whole, (unchecked, found) = depths[name] > 0, network.masks(photo.bgr)
+        whole, (_, found) = depths[name] > 0, network.masks(photo.bgr)
         # Things without a model hide it too, which only the stated share tells.
         true = whole & (depths[name] >= np.max(list(depths.values()), axis=0))
         counts = mask_counts(found, true)
         pixels["all"] += counts
         pixels["unhidden"] += counts * (photo.visible[name] > _UNHIDDEN)
-        pixels["without the patch check"] += mask_counts(unchecked, true)
         rendered.append(sight_errors(known, whole, photo.camera, photo.T_cam_meshes[name]))
         segmented.append(sight_errors(known, found, photo.camera, photo.T_cam_meshes[name]))
-    (angles, shifts, nearest, _), (_, _, real_nearest, taken) = np.transpose(rendered), np.transpose(segmented)
+    (angles, shifts, nearest, _), (leaders, _, kept, taken) = np.transpose(rendered), np.transpose(segmented)
+    unhidden, taken = np.array([photo.visible[name] > _UNHIDDEN for photo in photographs]), taken > 0
+    right = unhidden & (leaders < _RIGHT)
     return {
         "Rendered masks: median error": f"{np.median(angles):.1f}°, {1000 * np.median(shifts):.1f} mm",
         f"Within {_RIGHT:g}°: the leader; any kept": f"{(angles < _RIGHT).sum()}; {(nearest < _RIGHT).sum()}",
@@ -120,5 +121,10 @@ def _scores(known: KnownObject, meshes: dict[str, Mesh], photographs: list[Photo
             f"Precision, recall: {which}": f"{both / max(ours, 1):.2f}, {both / max(true, 1):.2f}"
             for which, (both, ours, true) in pixels.items()
         },
-        "Network's masks: taken; right": f"{taken.sum():.0f}; {taken[real_nearest < _RIGHT].sum():.0f}",
+        "Network's masks, unhidden: views; leader right; and taken": _counted(unhidden, right, right & taken),
+        "All taken; leader wrong; all kept wrong": _counted(taken, leaders[taken] >= _RIGHT, kept[taken] >= _RIGHT),
     }
+
+
+def _counted(*flags: Array) -> str:
+    return "; ".join(str(np.count_nonzero(one)) for one in flags)

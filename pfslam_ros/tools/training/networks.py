@@ -131,9 +131,10 @@ def train_check(synthesiser: Synthesiser, unet: bytes, steps: int, seed: int, pr
     if not any(answers):
         raise PfslamError("the network has not learnt to find the object; give more --steps, or its --colour")
     table, right = np.stack(pictures), np.array(answers)
+    chances = 1 / np.where(right, right.sum(), len(right) - right.sum())  # as many right patches as wrong ones
 
     def batch() -> tuple[Array, Array]:
-        rows = rng.integers(len(table), size=_CHECK_BATCH)
+        rows = rng.choice(len(table), _CHECK_BATCH, p=chances / chances.sum())
         # A mirrored outline is the outline from the other side.
         turned = np.rot90(table[rows], int(rng.integers(4)), (1, 2))[:, :: rng.choice([-1, 1])]
         return np.ascontiguousarray(turned), right[rows]

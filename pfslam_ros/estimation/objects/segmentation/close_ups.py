@@ -13,6 +13,7 @@ CLOSE_UP_SIDE = 80
 CLOSE_UP_MARGIN = 1.3  # its side over the object's
 _LEVELS = -1.0, 0.7, 2.2  # of the U-Net's logits. A higher one parts the object from a look-alike that touches it.
 _FEWEST_PIXELS, _SMALLEST_SIDE = 100, 36
+_PEAKS, _PEAK_WIDTHS, _MOST_PEAKS = 3, (13, 19, 27, 39), 200  # among the candidates; in cells of 4 pixels; a width
 _SAME_FRAMING = 0.7  # IoU
 _SNAP_GAIN, _SNAP_CONTRAST = 6.0, 25.0  # logits; grey levels between the two sides of an edge
 
@@ -77,7 +78,7 @@ class Look:
 
 
 def candidate_frames(logits: Array, most: int) -> list[Frame]:
-    """Around the patches of the U-Net's mask, the likeliest first."""
+    """Around the likeliest patches of the U-Net's mask, and then around its peaks."""
     rated = []
     for level in _LEVELS:
         _, labels, boxes, _ = cv2.connectedComponentsWithStats((logits > level).astype(np.uint8))
@@ -86,10 +87,28 @@ def candidate_frames(logits: Array, most: int) -> list[Frame]:
             box = slice(top, top + height), slice(left, left + width)
             rating = np.quantile(logits[box][labels[box] == label], 0.7) + np.log(min(area, 1500))
             rated.append((rating - 0.8 * level, Frame.around(left, top, width, height)))
-    frames: list[Frame] = []
+    frames = _best_apart(rated, [], most - _PEAKS)
+    return _best_apart(_peaks_of(logits), frames, most)
+
+
+def _peaks_of(logits: Array) -> list[tuple[float, Frame]]:
+    """Where the logits stand above their surroundings. On ground of its own colour, the object is no patch by itself."""
+    size, rated = [-(-side // 4) for side in logits.shape[::-1]], []
+    small = cv2.resize(np.maximum(logits, -3), size, interpolation=cv2.INTER_AREA)
+    for width in _PEAK_WIDTHS:
+        inside = cv2.blur(small, (width * 3 // 4 | 1,) * 2)
+        rating = inside - 0.6 * cv2.blur(small, (2 * width + 1,) * 2)
+        is_peak = (rating >= cv2.dilate(rating, np.ones((width, width), np.uint8))) & (inside > _LEVELS[0])
+        for row, column in np.argwhere(is_peak)[:_MOST_PEAKS].tolist():
+            frame = Frame.around(4 * column + 2 - 2 * width, 4 * row + 2 - 2 * width, 4 * width, 4 * width)
+            rated.append((float(rating[row, column]), frame))
+    return rated
+
+
+def _best_apart(rated: list[tuple[float, Frame]], frames: list[Frame], most: int) -> list[Frame]:
     for _, frame in sorted(rated, key=lambda pair: -pair[0]):
         if len(frames) < most and all(frame.overlap(other) < 0.4 for other in frames):
-            frames.append(frame)
+            frames = [*frames, frame]
     return frames
 
 

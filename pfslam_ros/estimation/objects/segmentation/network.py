@@ -23,11 +23,11 @@ _MULTIPLE = 16
 UNET_SHAPE, CHECK_SHAPE = (_MULTIPLE, _MULTIPLE, 3), (PATCH_SIDE, PATCH_SIDE, 4)
 CLOSE_UP_SHAPE = CLOSE_UP_SIDE, CLOSE_UP_SIDE, 3
 _LONGEST_SIDE = 800  # larger images are shrunk: the U-Net has learnt objects of up to about 260 pixels
-_MOST_CANDIDATES, _MOST_SECOND_LOOKS, _MOST_THIRD_LOOKS = 7, 3, 2
+_MOST_CANDIDATES, _MOST_SECOND_LOOKS, _MOST_THIRD_LOOKS = 9, 3, 2
 _HOPELESS, _PROMISING = -4.0, -1.0  # verdicts
 # A patch's rating is its verdict, plus this gain times the fit of the nearest outline beyond that of chance.
 _SHAPE_GAIN = 30.0
-_LEAST_RATING, _MOST_BELOW_BEST = 3.2, 2.5
+_LEAST_RATING, _MOST_BELOW_BEST = 2.8, 2.5
 
 
 class Model:
