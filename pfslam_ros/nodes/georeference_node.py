@@ -79,9 +79,7 @@ class GeoreferenceNode(PfslamNode):
 
     def _on_keyframe(self, cloud: PointCloud2) -> None:
         try:
-            keyframe = map_messages.keyframe_from_cloud(cloud)
-            if keyframe.view:
-                keyframe.view.grey()
+            keyframe = map_messages.whole_keyframe_from_cloud(cloud)
         except PfslamError:
             self._malformed += 1
             return

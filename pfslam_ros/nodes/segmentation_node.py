@@ -108,7 +108,7 @@ class SegmentationNode(PfslamNode):
         return frame
 
     def _show(self, stamp_ns: int, camera_frame: str) -> None:
-        """White where a patch has passed the check, and grey where it has not."""
+        """White where a patch has passed, and grey where it has not."""
         shades = [
             np.where(found if passed is None else passed, 255, 90 * found) for found, passed in self._segmenter.masks
         ]

@@ -47,3 +47,13 @@ def test_a_malformed_cloud_is_refused(damage):
     cloud.data = cloud.data[:-1] if damage == "length" else cloud.data
     with pytest.raises(PfslamError):
         clouds.features_from_cloud(cloud)
+
+
+def test_a_silhouette_keeps_its_picture_or_its_lack_of_one():
+    from pfslam_ros.estimation.objects.shape.silhouette import PICTURE_SIDE, SIDE, Silhouette, SilhouetteFrame
+    from pfslam_ros.nodes.messages.object_messages import silhouettes_from_cloud, silhouettes_to_cloud
+
+    picture = np.random.default_rng(0).integers(256, size=(PICTURE_SIDE, PICTURE_SIDE, 3), dtype=np.uint8)
+    sent = [Silhouette(0, np.eye(3), 500.0, 1.5, np.ones((SIDE, SIDE), np.uint8), True, one) for one in (None, picture)]
+    first, second = silhouettes_from_cloud(silhouettes_to_cloud(SilhouetteFrame(5, tuple(sent)), "cam")).silhouettes
+    assert first.picture is None and np.array_equal(second.picture, picture)

@@ -60,6 +60,7 @@ class Landmark:
     seen_ns: int
     trial: tuple[Array, Array] | None  # its place and the ray to it at first sight, until it is trusted
     observations: int = 0
+    allowance: float = 0.0  # on the IoU, that its first sight has earned
     doubts: int = 0  # frames in a row in which it fitted badly
     sigma: float = 0.0
 
@@ -129,15 +130,16 @@ class ObjectTracker:
                 T_world_view = self._carrier.camera() @ Pose(silhouette.R_cam_view, np.zeros(3))
                 trial = T_world_view.apply(sights[0].fit.T_view_object.p), T_world_view.R[:, 2]
                 known, hypotheses = self._search.known[silhouette.kind], Hypotheses(sights, T_world_view.R)
-                found.append(
-                    self._insert(Landmark(silhouette.kind, known, hypotheses, stamp_ns, trial), Edge(silhouette))
-                )
+                landmark = Landmark(silhouette.kind, known, hypotheses, stamp_ns, trial)
+                landmark.allowance = max(sights[0].allowance, 0.0)
+                found.append(self._insert(landmark, Edge(silhouette)))
         return found
 
     def _try(self, seen: Observation, stamp_ns: int) -> None:
         """Trust an object on trial, drop it, or wait. With no other to go by, it is trusted at once."""
         landmark, fit = seen.landmark, seen.fit
-        if landmark.trial is None or not convincing(landmark.known, fit, seen.inspection.iou, self._search.least_iou):
+        fits = convincing(landmark.known, fit, seen.inspection.iou, self._search.least_iou, landmark.allowance)
+        if landmark.trial is None or not fits:
             landmark.doubts += 1
             if landmark.doubts >= _MOST_DOUBTS:
                 self._remove(landmark)

@@ -108,6 +108,14 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
     )
 
 
+def whole_keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
+    """Also refused if its picture cannot be decoded."""
+    keyframe = keyframe_from_cloud(cloud)
+    if keyframe.view:
+        keyframe.view.grey()
+    return keyframe
+
+
 def correction_to_cloud(correction: MapCorrection, map_frame: str) -> PointCloud2:
     fields = {
         "run": clouds.time_pairs(correction.run_ns),

@@ -83,9 +83,9 @@ def nearness_of(mesh: Mesh, T_cam_mesh: Pose, camera: Camera) -> Array:
     return rasterise(camera.project(points), points[:, 2], mesh.faces, camera.width, camera.height)[1]
 
 
-def sight_errors(known: KnownObject, mask: Array, camera: Camera, T_cam_mesh: Pose) -> Array:
+def sight_errors(known: KnownObject, mask: Array, camera: Camera, T_cam_mesh: Pose, bgr: Array | None = None) -> Array:
     """Degrees and metres of the leading pose, degrees of the nearest one kept, and whether a filter would take it."""
-    silhouettes = find_silhouettes(0, mask, camera)
+    silhouettes = find_silhouettes(0, mask, camera, bgr=bgr)
     if not silhouettes:
         return np.array([180.0, np.inf, 180.0, 0.0])
     sights = first_sight(known, Edge(silhouettes[0]))
@@ -110,7 +110,7 @@ def _scores(known: KnownObject, meshes: dict[str, Mesh], photographs: list[Photo
         pixels["all"] += counts
         pixels["unhidden"] += counts * (photo.visible[name] > _UNHIDDEN)
         rendered.append(sight_errors(known, whole, photo.camera, photo.T_cam_meshes[name]))
-        segmented.append(sight_errors(known, found, photo.camera, photo.T_cam_meshes[name]))
+        segmented.append(sight_errors(known, found, photo.camera, photo.T_cam_meshes[name], photo.bgr))
     (angles, shifts, nearest, _), (leaders, _, kept, taken) = np.transpose(rendered), np.transpose(segmented)
     unhidden, taken = np.array([photo.visible[name] > _UNHIDDEN for photo in photographs]), taken > 0
     right = unhidden & (leaders < _RIGHT)

@@ -35,7 +35,7 @@ class Backgrounds:
     def crop(self, side: int) -> Array:
         rng = self._rng
         pictures = self._photographs if len(self._photographs) and rng.random() < _OWN_SHARE else self._made
-        picture = pictures[rng.integers(len(pictures))]
+        picture = pictures[int(rng.integers(len(pictures)))]
         placing = cv2.getRotationMatrix2D((0, 0), rng.uniform(0, 360), np.exp(rng.uniform(-0.5, 0.7)))
         placing[:, 0] *= rng.uniform(0.7, 1.3)
         placing[:, 2] = side / 2 - placing[:, :2] @ rng.uniform(0, picture.shape[1::-1])

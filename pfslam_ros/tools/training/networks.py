@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -167,7 +167,7 @@ def train_close_up(synthesiser: Synthesiser, encoder: Encoder, steps: int, seed:
     return _exported(network, torch.zeros(1, 3, CLOSE_UP_SIDE, CLOSE_UP_SIDE), {})
 
 
-def _as_tensor(arrays: Sequence[Any]) -> torch.Tensor:
+def _as_tensor(arrays: Any) -> torch.Tensor:
     return torch.from_numpy(np.stack(arrays)).float()
 
 

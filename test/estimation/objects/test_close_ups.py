@@ -1,9 +1,18 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
 
-from object_support import known, mask_of, random_pose
+from object_support import CAMERA, in_view, known, mask_of, random_pose
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import unit
+from pfslam_ros.estimation.objects.pose.first_sight import distinct, first_sight
+from pfslam_ros.estimation.objects.pose.fit import Edge
+from pfslam_ros.estimation.objects.pose.shading import shading_agreement
 from pfslam_ros.estimation.objects.segmentation.close_ups import CLOSE_UP_SIDE, Frame, Look, candidate_frames, snapped
+from pfslam_ros.estimation.objects.shape.raster import rasterise, shaded
+from pfslam_ros.estimation.objects.shape.silhouette import find_silhouettes
 
 
 def disc(centre, radius, shape=(240, 320)):
@@ -44,3 +53,22 @@ def test_an_objects_own_outline_fits_better_than_chance_and_anothers_does_not():
         for name in ("rabbit", "jug")
     )
     assert min(own) > contours.chance_overlap + 0.05 and min(own) > max(other)
+
+
+def test_shading_tells_a_pose_from_its_mirror_image():
+    """Seen from far, a mesh and its reflection in depth have one outline."""
+    rng, mesh = np.random.default_rng(2), known("rabbit").mesh
+    for _ in range(4):
+        pose = Pose(random_pose(rng).R, np.array([0.1, 0.0, 2.0]))
+        points = pose.apply(mesh.vertices)
+        faces = rasterise(CAMERA.project(points), points[:, 2], mesh.faces, 640, 480)[0]
+        colours = shaded(mesh, mesh.colours, pose.inverse().p, unit(np.array([0.6, -0.5, -0.6])) @ pose.R, 0.4)
+        bgr = (colours[faces] * (faces >= 0)[..., None]).astype(np.uint8)
+        (silhouette,) = find_silhouettes(0, faces >= 0, CAMERA, bgr=bgr)
+        true = in_view(silhouette, pose)
+        mirrored = Pose(np.diag([1, 1, -1]) @ true.R, true.p)
+        assert shading_agreement(mesh, silhouette, true) > 0.75 > shading_agreement(mesh, silhouette, mirrored)
+    best = first_sight(known("rabbit"), Edge(silhouette))[0]
+    assert best.allowance > 0 and not distinct(best.fit.T_view_object.R, true.R)
+    flat = replace(silhouette, picture=np.full_like(silhouette.picture, 90))
+    assert first_sight(known("rabbit"), Edge(flat))[0].allowance < 0

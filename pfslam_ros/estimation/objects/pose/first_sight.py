@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.geometry.pose import Pose
+from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.estimation.objects.pose.corners import Corners
 from pfslam_ros.estimation.objects.pose.faults import inspect
 from pfslam_ros.estimation.objects.pose.fit import Edge, Fit, fit_outline, spread_about
 from pfslam_ros.estimation.objects.pose.overlap import Overlap
+from pfslam_ros.estimation.objects.pose.shading import shading_agreement
 from pfslam_ros.estimation.objects.shape.known import KnownObject
 from pfslam_ros.estimation.objects.shape.outline import NEAREST
 from pfslam_ros.estimation.objects.shape.silhouette import UNSEEN
@@ -17,7 +20,9 @@ _COARSE, _POLISHED, _MOST_KEPT = 24, 10, 6
 _HOPELESS = 0.7  # an IoU that polishing will not make convincing
 _AS_GOOD = 0.05  # IoU below the best
 _COARSE_PIXEL = 1.2  # cells; the silhouette is then under about 90 pixels across
-_STANDING_OUT, _IF_STANDING_OUT, _IF_NOT = 0.75, 0.048, -0.035
+_TILT_STEPS, _HELD_TILT = np.radians([12, 9, 6]), 0.005
+_IOU_WORTH, _LEAST_AGREEMENT = 4.0, 0.6  # in the units of `shading_agreement`
+_IF_SHADING_AGREES, _IF_NOT = 0.06, -0.06
 _DISTINCT = np.radians(15)
 _DAMPING = 0.15, 0.05, 0.1  # the spread within which each round of fitting stays
 
@@ -46,19 +51,43 @@ def first_sight(known: KnownObject, edge: Edge) -> list[Sight]:
         pose = sight.fit.T_view_object
         fit = fit_outline(known.mesh, edge, spread_about(pose, *_DAMPING), pose, reach=6.0, outlines=3)
         sights.append(Sight(fit, inspect(silhouette, fit).iou))
-    ranked: list[Sight] = []
+    kept: list[Sight] = []
     for sight in sorted(sights, key=lambda sight: -sight.iou):
-        if all(distinct(sight.fit.T_view_object.R, other.fit.T_view_object.R) for other in ranked):
-            ranked.append(sight)
-    ranked[0] = replace(ranked[0], allowance=_allowance(ranked) if silhouette.pixel > _COARSE_PIXEL else 0.0)
-    return [sight for sight in ranked if sight.iou > ranked[0].iou - _AS_GOOD][:_MOST_KEPT]
+        rival = not kept or sight.iou > kept[0].iou - _AS_GOOD
+        if rival and all(distinct(sight.fit.T_view_object.R, other.fit.T_view_object.R) for other in kept):
+            kept.append(sight)
+    if silhouette.picture is None or silhouette.pixel < _COARSE_PIXEL or kept[0].iou < _HOPELESS:
+        return kept[:_MOST_KEPT]
+    return _by_shading(known, edge, kept)[:_MOST_KEPT]
 
 
-def _allowance(ranked: list[Sight]) -> float:
-    """On a small silhouette, an error of one pixel costs as much IoU as a wrong pose does. So what counts there is
-    whether the best pose stands out from the third, which is wrong unless the object is symmetric."""
-    stands_out = len(ranked) > 2 and 1 - ranked[0].iou < _STANDING_OUT * (1 - ranked[2].iou)
-    return _IF_STANDING_OUT if stands_out else _IF_NOT
+def _by_shading(known: KnownObject, edge: Edge, sights: list[Sight]) -> list[Sight]:
+    """On a small silhouette, a mask's error of one pixel costs as much IoU as a wrong pose does.
+
+    So the shading chooses the leader, tilts it where the outline leaves that open, and sets the IoU that it needs.
+    """
+
+    def worth(sight: Sight) -> float:
+        return shading_agreement(known.mesh, edge.silhouette, sight.fit.T_view_object) + _IOU_WORTH * sight.iou
+
+    most, best = max(((worth(sight), sight) for sight in sights), key=lambda pair: pair[0])
+    for step in _TILT_STEPS:
+        start = best.fit.T_view_object
+        for axis in np.array([[1.0, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]):
+            pose = Pose(exp(step * axis) @ start.R, start.p)
+            prior = spread_about(pose, *_DAMPING)
+            prior.covariance[[0, 1], [0, 1]] = _HELD_TILT**2
+            fit = fit_outline(known.mesh, edge, prior, pose, reach=6.0, outlines=1)
+            tilted = Sight(fit, inspect(edge.silhouette, fit).iou)
+            most, best = max((most, best), (worth(tilted), tilted), key=lambda pair: pair[0])
+    # The filter must not take the held tilt for a measured one.
+    pose = best.fit.T_view_object
+    fit = replace(
+        best.fit, covariance=fit_outline(known.mesh, edge, spread_about(pose, *_DAMPING), pose, 6.0, 1).covariance
+    )
+    agrees = most - _IOU_WORTH * best.iou > _LEAST_AGREEMENT
+    others = [sight for sight in sights if distinct(sight.fit.T_view_object.R, pose.R)]
+    return [Sight(fit, best.iou, _IF_SHADING_AGREES if agrees else _IF_NOT), *others]
 
 
 def convincing(known: KnownObject, fit: Fit, iou: float, least_iou: float, allowance: float = 0.0) -> bool:

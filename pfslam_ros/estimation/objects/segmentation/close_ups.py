@@ -92,7 +92,7 @@ def candidate_frames(logits: Array, most: int) -> list[Frame]:
 
 
 def _peaks_of(logits: Array) -> list[tuple[float, Frame]]:
-    """Where the logits stand above their surroundings. On ground of its own colour, the object is no patch by itself."""
+    """Where the logits stand above their surroundings. On ground of its colour, the object is no patch by itself."""
     size, rated = [-(-side // 4) for side in logits.shape[::-1]], []
     small = cv2.resize(np.maximum(logits, -3), size, interpolation=cv2.INTER_AREA)
     for width in _PEAK_WIDTHS:

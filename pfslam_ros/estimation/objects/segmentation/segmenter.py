@@ -27,14 +27,13 @@ class Segmenter:
     def segment(self, image: EncodedImage, camera: Camera) -> SilhouetteFrame:
         """`image` is a mask where the settings name a mask topic. It may be smaller than the camera's images."""
         self._last_ns = image.stamp_ns
-        if self._networks:
-            bgr = image.colour()
+        if (bgr := image.colour() if self._networks else None) is not None:
             self.masks = [network.masks(bgr) for network in self._networks]
         else:
             labels = self._given(image.grey())
             self.masks = [(labels == kind + 1, None) for kind in range(self._kinds)]
         camera, _ = fit_to_image(camera, self.masks[0][0])
-        found = [find_silhouettes(kind, mask, camera, passed) for kind, (mask, passed) in enumerate(self.masks)]
+        found = [find_silhouettes(kind, mask, camera, passed, bgr) for kind, (mask, passed) in enumerate(self.masks)]
         return SilhouetteFrame(image.stamp_ns, tuple(one for of_a_kind in found for one in of_a_kind))
 
     def _given(self, mask: Array) -> Array:

@@ -14,6 +14,7 @@ from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.rotations import frames_along, unit
 
 SIDE = 192
+PICTURE_SIDE = SIDE // 2
 CENTRE = (SIDE - 1) / 2
 BACKGROUND, OWN, OTHER, UNSEEN = range(4)  # OTHER is foreground that is not joined to the patch
 
@@ -32,6 +33,7 @@ class Silhouette:
     pixel: float  # the size of one of the image's pixels, in cells
     cells: Array  # (SIDE, SIDE)
     vouched: bool = True  # if not, it may be a piece of an object that is known to be there, but never a new one
+    picture: Array | None = None  # BGR at every second cell; None for a user's own mask
 
     @cached_property
     def own(self) -> Array:
@@ -52,7 +54,9 @@ class SilhouetteFrame:
     silhouettes: tuple[Silhouette, ...] = ()  # for each kind, the likeliest first
 
 
-def find_silhouettes(kind: int, mask: Array, camera: Camera, vouched: Array | None = None) -> list[Silhouette]:
+def find_silhouettes(
+    kind: int, mask: Array, camera: Camera, vouched: Array | None = None, bgr: Array | None = None
+) -> list[Silhouette]:
     """One for each sizeable patch of the mask, with its holes filled. Specks are stray foreground."""
     contours = cv2.findContours(mask.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
     least = max(_FEWEST_PIXELS, _LEAST_SHARE * max(map(cv2.contourArea, contours), default=0))
@@ -70,11 +74,17 @@ def find_silhouettes(kind: int, mask: Array, camera: Camera, vouched: Array | No
             layers = np.zeros((2, *mask.shape), np.uint8)
             cv2.drawContours(layers[0], contours, -1, 255, cv2.FILLED)
             cv2.drawContours(layers[1], [contour], -1, 255, cv2.FILLED)
-            found.append(replace(_cut_out(kind, layers, camera, R_cam_view, _RADIUS / reach), vouched=sure))
+            found.append(
+                replace(
+                    _cut_out(kind, layers, camera, R_cam_view, _RADIUS / reach, bgr if sure else None), vouched=sure
+                )
+            )
     return found
 
 
-def _cut_out(kind: int, layers: Array, camera: Camera, R_cam_view: Array, focal: float) -> Silhouette:
+def _cut_out(
+    kind: int, layers: Array, camera: Camera, R_cam_view: Array, focal: float, bgr: Array | None
+) -> Silhouette:
     steps = (np.arange(SIDE) - CENTRE) / focal
     rays = steps[None, :, None] * R_cam_view[:, 0] + steps[:, None, None] * R_cam_view[:, 1] + R_cam_view[:, 2]
     pixels = np.nan_to_num(camera.project(rays.reshape(-1, 3)), nan=-1.0).reshape(SIDE, SIDE, 2)
@@ -84,4 +94,5 @@ def _cut_out(kind: int, layers: Array, camera: Camera, R_cam_view: Array, focal:
     unseen = (x < 0) | (y < 0) | (x > camera.width - 1) | (y > camera.height - 1) | (rays[..., 2] <= 0)
     cells = np.select([unseen, own, foreground], [UNSEEN, OWN, OTHER], BACKGROUND).astype(np.uint8)
     step = np.linalg.norm(pixels[SIDE // 2, SIDE // 2 + 8] - pixels[SIDE // 2, SIDE // 2 - 8]) / 16
-    return Silhouette(kind, R_cam_view, float(focal), 1 / max(float(step), 1e-3), cells)
+    picture = None if bgr is None else cv2.remap(bgr, pixels[::2, ::2].copy(), None, cv2.INTER_LINEAR)
+    return Silhouette(kind, R_cam_view, float(focal), 1 / max(float(step), 1e-3), cells, picture=picture)
