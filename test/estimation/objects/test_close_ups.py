@@ -43,7 +43,7 @@ def test_snapping_moves_a_masks_edge_to_the_pictures():
 
 def test_an_object_is_proposed_apart_from_a_look_alike_that_it_touches():
     logits = np.where(disc((100, 100), 20) > 0, 4.0, np.where(disc((160, 110), 70) > 0, 0.3, -5.0))
-    assert max(one.overlap(Frame.around(80, 80, 41, 41)) for one in candidate_frames(logits, 5)) > 0.9
+    assert max(one.overlap(Frame.around(80, 80, 41, 41)) for one in candidate_frames(logits, 2, 0)) > 0.9
 
 
 def test_an_objects_own_outline_fits_better_than_chance_and_anothers_does_not():

@@ -13,7 +13,7 @@ CLOSE_UP_SIDE = 80
 CLOSE_UP_MARGIN = 1.3  # its side over the object's
 _LEVELS = -1.0, 0.7, 2.2  # of the U-Net's logits. A higher one parts the object from a look-alike that touches it.
 _FEWEST_PIXELS, _SMALLEST_SIDE = 100, 36
-_PEAKS, _PEAK_WIDTHS, _MOST_PEAKS = 3, (13, 19, 27, 39), 200  # among the candidates; in cells of 4 pixels; a width
+_PEAK_WIDTHS, _MOST_PEAKS = (13, 19, 27, 39), 200  # in cells of 4 pixels; and for each of those
 _SAME_FRAMING = 0.7  # IoU
 _SNAP_GAIN, _SNAP_CONTRAST = 6.0, 25.0  # logits; grey levels between the two sides of an edge
 
@@ -77,7 +77,7 @@ class Look:
         return Look(ours, (self.logits + moved) / 2, (self.verdict + earlier.verdict) / 2)
 
 
-def candidate_frames(logits: Array, most: int) -> list[Frame]:
+def candidate_frames(logits: Array, patches: int, peaks: int) -> list[Frame]:
     """Around the likeliest patches of the U-Net's mask, and then around its peaks."""
     rated = []
     for level in _LEVELS:
@@ -87,8 +87,8 @@ def candidate_frames(logits: Array, most: int) -> list[Frame]:
             box = slice(top, top + height), slice(left, left + width)
             rating = np.quantile(logits[box][labels[box] == label], 0.7) + np.log(min(area, 1500))
             rated.append((rating - 0.8 * level, Frame.around(left, top, width, height)))
-    frames = _best_apart(rated, [], most - _PEAKS)
-    return _best_apart(_peaks_of(logits), frames, most)
+    frames = _best_apart(rated, [], patches)
+    return _best_apart(_peaks_of(logits), frames, patches + peaks) if peaks else frames
 
 
 def _peaks_of(logits: Array) -> list[tuple[float, Frame]]:

@@ -23,7 +23,9 @@ _MULTIPLE = 16
 UNET_SHAPE, CHECK_SHAPE = (_MULTIPLE, _MULTIPLE, 3), (PATCH_SIDE, PATCH_SIDE, 4)
 CLOSE_UP_SHAPE = CLOSE_UP_SIDE, CLOSE_UP_SIDE, 3
 _LONGEST_SIDE = 800  # larger images are shrunk: the U-Net has learnt objects of up to about 260 pixels
-_MOST_CANDIDATES, _MOST_SECOND_LOOKS, _MOST_THIRD_LOOKS = 9, 3, 2
+# The most first looks at patches and at peaks, second looks and third looks. Fewer do while the object is in view.
+_LOOKS, _HASTY_LOOKS = (6, 3, 3, 2), (4, 0, 2, 0)
+_HELD, _SAME_PLACE = -2.5, 0.3  # the verdict that keeps an object found, and the share of it that was so before
 _HOPELESS, _PROMISING = -4.0, -1.0  # verdicts
 # A patch's rating is its verdict, plus this gain times the fit of the nearest outline beyond that of chance.
 _SHAPE_GAIN = 30.0
@@ -47,7 +49,7 @@ class Model:
 
 
 class Judge(Protocol):
-    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+    def masks(self, bgr: Array, logits: Array, earlier: Array | None) -> tuple[Array, Array]:
         """From the U-Net's logits: all that may be the object, and the part of that which is."""
 
 
@@ -57,7 +59,7 @@ class PatchJudge:
     def __init__(self, check: Model) -> None:
         self._check = check
 
-    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+    def masks(self, bgr: Array, logits: Array, earlier: Array | None) -> tuple[Array, Array]:
         found, passed = logits > 0, np.zeros(logits.shape, bool)
         for box, own, picture in patches_of(bgr, found):
             passed[box] |= own & (self._check.logits(picture) > 0)
@@ -70,24 +72,28 @@ class CloseUpJudge:
     def __init__(self, model: Model, contours: ContourSet) -> None:
         self._model, self._contours, self._chance = model, contours, contours.chance_overlap
 
-    def masks(self, bgr: Array, logits: Array) -> tuple[Array, Array]:
+    def masks(self, bgr: Array, logits: Array, earlier: Array | None) -> tuple[Array, Array]:
         passed, doubtful = np.zeros((2, *logits.shape), bool)
-        rated = self.rated(bgr, logits)
+        follows = earlier is not None and earlier.shape == logits.shape and bool(earlier.any())
+        rated = self.rated(bgr, logits, follows)
         least = max([_LEAST_RATING, *(verdict + fit - _MOST_BELOW_BEST for verdict, fit, _ in rated)])
         for verdict, fit, mask in rated:
-            (passed if verdict + fit >= least else doubtful)[mask] = True
+            # Once found, it may be partly hidden, and so fit no outline.
+            held = earlier is not None and follows and verdict > _HELD and earlier[mask].mean() > _SAME_PLACE
+            (passed if held or verdict + fit >= least else doubtful)[mask] = True
         # Doubtful patches may be a partly hidden object that the filter knows, but must not grow onto a sure one.
         return passed | (
             doubtful & ~cv2.dilate(passed.astype(np.uint8), np.ones((5, 5), np.uint8)).astype(bool)
         ), passed
 
-    def rated(self, bgr: Array, logits: Array) -> list[tuple[float, float, Array]]:
+    def rated(self, bgr: Array, logits: Array, hastily: bool = False) -> list[tuple[float, float, Array]]:
         """The verdict, the worth of the fit, and the mask of each patch. The likelier ones are looked at again."""
-        looks = [self._look(bgr, frame) for frame in candidate_frames(logits, _MOST_CANDIDATES)]
-        looks = [self._look(bgr, frame) for _, frame in _reframed(looks, _MOST_SECOND_LOOKS)]
+        patches, peaks, second_looks, third_looks = _HASTY_LOOKS if hastily else _LOOKS
+        looks = [self._look(bgr, frame) for frame in candidate_frames(logits, patches, peaks)]
+        looks = [self._look(bgr, frame) for _, frame in _reframed(looks, second_looks)]
         rated = []
-        for number, (look, frame) in enumerate(_reframed(looks, _MOST_SECOND_LOOKS)):
-            if number < _MOST_THIRD_LOOKS and look.verdict > _PROMISING:
+        for number, (look, frame) in enumerate(_reframed(looks, second_looks)):
+            if number < third_looks and look.verdict > _PROMISING:
                 look = self._look(bgr, frame, upside_down=True).with_also(look)
             if (mask := snapped(look.logits, look.frame.cut(bgr))).any():
                 fit = _SHAPE_GAIN * (self._contours.best_overlap(largest_patch(mask)) - self._chance)
@@ -114,11 +120,11 @@ class Network:
     def __init__(self, unet: Model, judge: Judge, grey: bool) -> None:
         self._unet, self._judge, self._grey = unet, judge, grey
 
-    def masks(self, bgr: Array) -> tuple[Array, Array]:
-        """All that may be the object, and the part of that which has been judged to be it."""
+    def masks(self, bgr: Array, earlier: Array | None = None) -> tuple[Array, Array]:
+        """All that may be the object, and the part of that which is judged to be it. `earlier` is the last frame's."""
         if self._grey:
             bgr = cv2.cvtColor(cv2.cvtColor(bgr, cv2.COLOR_BGR2GRAY), cv2.COLOR_GRAY2BGR)
-        return self._judge.masks(bgr, self.logits(bgr))
+        return self._judge.masks(bgr, self.logits(bgr), earlier)
 
     def logits(self, bgr: Array) -> Array:
         height, width = bgr.shape[:2]

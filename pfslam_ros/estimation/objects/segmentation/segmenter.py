@@ -28,7 +28,8 @@ class Segmenter:
         """`image` is a mask where the settings name a mask topic. It may be smaller than the camera's images."""
         self._last_ns = image.stamp_ns
         if (bgr := image.colour() if self._networks else None) is not None:
-            self.masks = [network.masks(bgr) for network in self._networks]
+            earlier = [passed for _, passed in self.masks] or [None] * self._kinds
+            self.masks = [network.masks(bgr, last) for network, last in zip(self._networks, earlier, strict=True)]
         else:
             labels = self._given(image.grey())
             self.masks = [(labels == kind + 1, None) for kind in range(self._kinds)]
