@@ -109,11 +109,11 @@ def test_objects_launch_adds_the_segmentation_node(launch, tmp_path):
 
 
 def test_objects_launch_flies_on_a_players_masks(launch, masked_bag, tmp_path):
-    topics = {"mask_topic": "/my/mask", "image_topic": "/camera/image_raw/compressed"}
-    given = {"objects": known("lorry").path.parent, "reference": masked_bag / "groundtruth.tum", **topics}
-    process, log = launch("objects.launch.py", out="out", use_sim_time="true", **given)
+    given = {"objects": str(known("lorry").path.parent), "mask_topic": "/my/mask", "image_topic": "/camera/image_raw"}
+    results = {"out": "out", "reference": masked_bag / "groundtruth.tum"}
+    process, log = launch("objects.launch.py", use_sim_time="true", **given, **results)
     wait_for_texts(process, log, "[pfslam.segmentation]", "[pfslam.filter]")
-    assert start_node("player", {"bag": str(masked_bag), "rate": 100.0, **topics}).wait(180) == 0
+    assert start_node("player", {"bag": str(masked_bag), "rate": 100.0, **given}).wait(180) == 0
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 0, log.read_text()
     summary = json.loads((tmp_path / "out/summary.json").read_text())
