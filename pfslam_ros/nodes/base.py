@@ -8,7 +8,7 @@ import time
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -35,6 +35,7 @@ FAULTS_TOPIC = "faults"
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LONGEST_LINGER = 10.0  # seconds
 _PATIENCE = 20.0  # seconds for the drivers and the other nodes to start
+_Decoded = TypeVar("_Decoded")
 # Level, message and counters.
 Status = tuple[bytes, str, Mapping[str, Any]]
 
@@ -67,6 +68,7 @@ class PfslamNode(Node):
     def __init__(self, name: str) -> None:
         super().__init__(name, namespace="pfslam")
         self.finished = False
+        self.malformed = 0  # messages that `decode` has dropped
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last_message = ""
@@ -100,6 +102,14 @@ class PfslamNode(Node):
     def is_paced(self) -> bool:
         """Whether a player is waiting for the nodes."""
         return bool(self._answerer and time.monotonic() < self._answerer.asked_at + _PATIENCE)
+
+    def decode(self, decoder: Callable[[Any], _Decoded], message: Any) -> _Decoded | None:
+        """None for a malformed message from another node, which is counted."""
+        try:
+            return decoder(message)
+        except PfslamError:
+            self.malformed += 1
+            return None
 
     def status(self) -> Status:
         raise NotImplementedError

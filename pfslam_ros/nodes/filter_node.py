@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from sensor_msgs.msg import PointCloud2
@@ -43,7 +43,6 @@ if TYPE_CHECKING:  # they are slow to load, so only a node that needs them does
 _LEVELS = {Health.STARTING: WARN, Health.TRACKING: OK, Health.COASTING: WARN, Health.LOST: ERROR}
 _SILENT_SECONDS = 2.5
 _HELD = "odom has changed, so MAVROS gets nothing until the service allow_mavros is called"
-_Decoded = TypeVar("_Decoded")
 
 
 class FilterNode(PfslamNode):
@@ -83,7 +82,7 @@ class FilterNode(PfslamNode):
         self._camera_frame: str | None = None
         self._early_frames: deque[FeatureFrame] = deque(maxlen=3)  # the first motion comes after its frame
         self._faults: dict[str, str] = {}
-        self._malformed, self._reset_is_due = 0, False
+        self._reset_is_due = False
         self._last_result, self._last_result_at = FrameResult(0, Health.STARTING), -float("inf")
         self._change = StatusChange(0, Health.STARTING, "no frame has come yet", 0)
         self._input_problem = self._imu_frame = ""
@@ -122,7 +121,7 @@ class FilterNode(PfslamNode):
             "particles": result.particles,
             "restarts": navigator.restarts if navigator else 0,
             "frames_skipped": navigator.pairing.frames_skipped if navigator else 0,
-            "malformed_messages": self._malformed,
+            "malformed_messages": self.malformed,
         }
         if navigator and self._settings.maps:
             map_to_odom = navigator.filter.map.map_to_odom
@@ -184,7 +183,7 @@ class FilterNode(PfslamNode):
         from pfslam_ros.nodes.outputs.object_outputs import ObjectOutputs
 
         def on_silhouettes(cloud: PointCloud2) -> None:
-            if (frame := self._decode(silhouettes_from_cloud, cloud)) and self._navigator and self._objects:
+            if (frame := self.decode(silhouettes_from_cloud, cloud)) and self._navigator and self._objects:
                 self._objects.add(frame)
                 self._navigator.step_where_possible()
                 self._publish(self._navigator)
@@ -200,15 +199,15 @@ class FilterNode(PfslamNode):
         self._recorder = ResultRecorder(self, out, reference, self._settings)
 
     def _on_view(self, cloud: PointCloud2) -> None:
-        if (view := self._decode(map_messages.view_from_cloud, cloud)) and self._navigator:
+        if (view := self.decode(map_messages.view_from_cloud, cloud)) and self._navigator:
             self._navigator.filter.map.add_view(view)
 
     def _on_correction(self, cloud: PointCloud2) -> None:
-        if (correction := self._decode(map_messages.correction_from_cloud, cloud)) and self._navigator:
+        if (correction := self.decode(map_messages.correction_from_cloud, cloud)) and self._navigator:
             self._navigator.filter.add_correction(correction)
 
     def _on_anchor(self, cloud: PointCloud2) -> None:
-        if (anchor := self._decode(earth_messages.anchor_from_cloud, cloud)) and self._navigator:
+        if (anchor := self.decode(earth_messages.anchor_from_cloud, cloud)) and self._navigator:
             self._navigator.add_anchor(anchor)
 
     def _on_saved_map(self, message: Bool) -> None:
@@ -230,7 +229,7 @@ class FilterNode(PfslamNode):
             callback(cloud)
 
     def _on_features(self, cloud: PointCloud2) -> None:
-        if not (frame := self._decode(clouds.features_from_cloud, cloud)):
+        if not (frame := self.decode(clouds.features_from_cloud, cloud)):
             return
         if frame.points["descriptor"].shape[1] != descriptor_bytes(self._settings.detector):
             self._input_problem = f"the feature node does not use detector={self._settings.detector}"
@@ -245,7 +244,7 @@ class FilterNode(PfslamNode):
             self._early_frames.append(frame)
 
     def _on_motion(self, cloud: PointCloud2) -> None:
-        if not (motion := self._decode(clouds.motion_from_cloud, cloud)):
+        if not (motion := self.decode(clouds.motion_from_cloud, cloud)):
             return
         if motion[0].wheels and self._settings.particle_kind == "joint":
             self._input_problem = "wheel odometry needs particle_kind=independent"
@@ -263,7 +262,7 @@ class FilterNode(PfslamNode):
             self._publish(navigator)
 
     def _on_live_motion(self, cloud: PointCloud2) -> None:
-        if not (motion := self._decode(clouds.motion_from_cloud, cloud)):
+        if not (motion := self.decode(clouds.motion_from_cloud, cloud)):
             return
         if self._backlog and not self._navigator:
             self._imu_frame = frame_of(cloud)
@@ -290,13 +289,6 @@ class FilterNode(PfslamNode):
             self._publish(navigator)
             response.success, response.message = True, f"MAVROS gets the odometry of reset {navigator.reset_count}"
         return response
-
-    def _decode(self, decoder: Callable[[PointCloud2], _Decoded], cloud: PointCloud2) -> _Decoded | None:
-        try:
-            return decoder(cloud)
-        except PfslamError:
-            self._malformed += 1
-            return None
 
     def _make_navigator(self) -> Navigator | None:
         """Once the camera's frame and the extrinsics are known."""

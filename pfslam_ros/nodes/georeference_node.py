@@ -36,7 +36,7 @@ class GeoreferenceNode(PfslamNode):
         self._orthophoto = open_orthophoto(settings)
         load_kernels(self.get_logger().info)
         self._stage = GeoreferenceStage(settings, self._orthophoto)
-        self._run_ns = self._malformed = self._skipped = 0
+        self._run_ns = self._skipped = 0
         self._heard_at = -float("inf")
         self._delays: deque[float] = deque(maxlen=200)
 
@@ -57,7 +57,7 @@ class GeoreferenceNode(PfslamNode):
             "sigma_m": round(worst_sigma(anchor.covariance), 2) if anchor.located else "",
             "searches": evidence.searches if evidence else 0,
             "keyframes_not_matched": self._skipped,
-            "malformed_messages": self._malformed,
+            "malformed_messages": self.malformed,
         }
         if time.monotonic() - self._heard_at > _SILENT_SECONDS:
             return self.waiting("waiting for keyframes", counters)
@@ -78,10 +78,7 @@ class GeoreferenceNode(PfslamNode):
             self._stage.add_fix(fix)
 
     def _on_keyframe(self, cloud: PointCloud2) -> None:
-        try:
-            keyframe = map_messages.whole_keyframe_from_cloud(cloud)
-        except PfslamError:
-            self._malformed += 1
+        if (keyframe := self.decode(map_messages.whole_keyframe_from_cloud, cloud)) is None:
             return
         if keyframe.run_ns != self._run_ns or keyframe.stamp_ns < self._stage.anchor.stamp_ns:
             self._stage = GeoreferenceStage(self._settings, self._orthophoto) if self._run_ns else self._stage

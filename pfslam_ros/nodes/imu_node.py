@@ -12,7 +12,6 @@ from sensor_msgs.msg import Imu, PointCloud2
 from std_msgs.msg import Float64
 
 from pfslam_ros.core.compiled import load_kernels
-from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.samples import ImuNoise, ImuSample, MotionSample
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
@@ -45,7 +44,7 @@ class ImuNode(PfslamNode):
         self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
         self._aid_reader = aids.AidReader(self._tree)
         self._joiner, self._stamps = ImuJoiner(), EvenStamps()
-        self._malformed, self._faults = 0, FaultPublisher(self)
+        self._faults = FaultPublisher(self)
         self._faults.update([])  # those of an earlier process may have been mended
         load_kernels(self.get_logger().info)
 
@@ -77,7 +76,7 @@ class ImuNode(PfslamNode):
             self.destroy_subscription(self._moving_tf)  # the camera is fixed, and /tf is busy
             self._moving_tf = None
         counters = self._stage.counts() | {
-            "malformed_messages": self._malformed,
+            "malformed_messages": self.malformed,
             "vibration_m_s2": round(float(self._stage.vibration.sigmas[3]), 2),
             "time_offset_s": round(self._stage.clock.offset, 4),
         }
@@ -123,10 +122,7 @@ class ImuNode(PfslamNode):
         self._tree.add(message)
 
     def _on_features(self, cloud: PointCloud2) -> None:
-        try:
-            frame = clouds.features_from_cloud(cloud)
-        except PfslamError:
-            self._malformed += 1
+        if (frame := self.decode(clouds.features_from_cloud, cloud)) is None:
             return
         self._aid_reader.camera_frame = frame_of(cloud)
         self._send(self._stage.add_image(frame.stamp_ns, frame.points))

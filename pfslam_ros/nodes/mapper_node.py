@@ -48,7 +48,7 @@ class MapperNode(PfslamNode):
             set_aside(self._out / MAP_FILE, "map-interrupted")
         load_kernels(self.get_logger().info)
         self._mapper: MapperStage = mapper
-        self._run_ns = self._last_stamp_ns = self._malformed = 0
+        self._run_ns = self._last_stamp_ns = 0
         self._heard_at, self._saved_at, self._unsaved = -float("inf"), time.monotonic(), False
 
         self._displays = MapDisplays(self, self._map_frame)
@@ -69,7 +69,7 @@ class MapperNode(PfslamNode):
             **mapper.counts(),
             "places": len(mapper.map.places),
             "loops": count_loops(mapper.closures()),
-            "malformed_messages": self._malformed,
+            "malformed_messages": self.malformed,
             "out": self._out or "",
         }
         if time.monotonic() - self._heard_at > _SILENT_SECONDS:
@@ -85,10 +85,7 @@ class MapperNode(PfslamNode):
             self.get_logger().info(f"saved {self._save(self._out)}")
 
     def _on_keyframe(self, cloud: PointCloud2) -> None:
-        try:
-            keyframe = map_messages.whole_keyframe_from_cloud(cloud)
-        except PfslamError:
-            self._malformed += 1
+        if (keyframe := self.decode(map_messages.whole_keyframe_from_cloud, cloud)) is None:
             return
         self._follow_run(keyframe)
         self._send(self._mapper.add_keyframe(keyframe))
@@ -114,10 +111,8 @@ class MapperNode(PfslamNode):
         return True
 
     def _on_objects(self, cloud: PointCloud2) -> None:
-        try:
-            self._mapper.objects = objects_from_cloud(cloud)
-        except PfslamError:
-            self._malformed += 1
+        if (objects := self.decode(objects_from_cloud, cloud)) is not None:
+            self._mapper.objects = objects
 
     def _follow_run(self, keyframe: Keyframe) -> None:
         """A new run has a new origin. The map of the last one is set aside."""

@@ -85,9 +85,11 @@ def worst_sigma(covariance: Array) -> float:
 def global_position(
     anchor: Anchor, estimate: Estimate, drift: Array, T_imu_base: Pose, T_map_world: Pose | None
 ) -> GlobalPosition | None:
+    if not anchor.located:
+        return None
     T_world_base = estimate.T_world_imu @ T_imu_base
     place, covariance = anchor.carried_to(T_world_base.p, drift)
-    if not anchor.located or worst_sigma(covariance) > LARGEST_SIGMA:
+    if worst_sigma(covariance) > LARGEST_SIGMA:
         return None
     here = TangentPlane(*map(float, anchor.plane.geodetic(place)))
     factor, v_world = anchor.factor * anchor.plane.turn_to(here), estimate.nav.v_world

@@ -49,8 +49,7 @@ class GnssMonitor:
                 self.rejection = ""
                 self.forget()
             return False
-        others = [*self._earlier, *[matched] * (matched is not None)]
-        has_crept = any(one and _misfit(fix, one, now) > _GATE for one in others)
+        has_crept = any(one and _misfit(fix, one, now) > _GATE for one in (*self._earlier, matched))
         fault = JUMPED if _misfit(fix, now, now) > _GATE else CREPT * has_crept
         if self._has_lasted(bool(fault), now.stamp_ns, _REJECT_AFTER_NS):
             self.rejection = fault

@@ -59,8 +59,7 @@ class Grid:
 class Orthophoto(Protocol):
     plane: TangentPlane
     resolution: float  # metres a pixel
-    boxes: list[Box]  # outside which it has nothing
-    searched: list[Box]  # the parts of those in which the flight is looked for
+    searched: list[Box]  # the parts in which the flight is looked for
 
     def read(self, grid: Grid) -> Array:
         """Grey values of about 0 to 255, and NaN where it has none."""

@@ -68,7 +68,7 @@ class GeoreferenceStage:
             self._matched = None
             if self.evidence:
                 self.evidence.count_afresh()
-        if by_map or by_gnss or (self.evidence and self.evidence.has_used(keyframe)):
+        if by_gnss or (self.evidence and self.evidence.has_used(keyframe)):
             self.particles.resample(self._cell, self._searching)
         return replace(self.anchor, particles=self._some_particles())
 
