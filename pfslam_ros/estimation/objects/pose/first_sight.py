@@ -21,7 +21,7 @@ _HOPELESS = 0.7  # an IoU that polishing will not make convincing
 _AS_GOOD = 0.05  # IoU below the best
 _COARSE_PIXEL = 1.2  # cells; the silhouette is then under about 90 pixels across
 _TILT_STEPS, _HELD_TILT = np.radians([12, 9, 6]), 0.005
-_IOU_WORTH, _LEAST_AGREEMENT = 4.0, 0.6  # in the units of `shading_agreement`
+_IOU_WORTH, _LEAST_AGREEMENT = 4.0, 0.7  # in the units of `shading_agreement`
 _IF_SHADING_AGREES, _IF_NOT = 0.06, -0.06
 _DISTINCT = np.radians(15)
 _DAMPING = 0.15, 0.05, 0.1  # the spread within which each round of fitting stays
@@ -44,8 +44,10 @@ def first_sight(known: KnownObject, edge: Edge) -> list[Sight]:
         pose = refined if refined and overlap.at(outline, refined) > overlap.at(outline, coarse) else coarse
         fit = fit_outline(known.mesh, edge, spread_about(pose, *_DAMPING), pose, reach=12.0, outlines=1)
         rough.append(Sight(fit, overlap.at(fit.outline, fit.T_view_object)))
+    shaded = silhouette.picture is not None and max(sight.iou for sight in rough) > _HOPELESS
+    rough.sort(key=lambda sight: _worth(known, edge, sight) if shaded else sight.iou, reverse=True)
     sights: list[Sight] = []
-    for sight in sorted(rough, key=lambda sight: -sight.iou)[:_POLISHED]:
+    for sight in rough[:_POLISHED]:
         if sights and max(sight.iou, sights[0].iou) < _HOPELESS:
             break
         pose = sight.fit.T_view_object
@@ -56,21 +58,26 @@ def first_sight(known: KnownObject, edge: Edge) -> list[Sight]:
         rival = not kept or sight.iou > kept[0].iou - _AS_GOOD
         if rival and all(distinct(sight.fit.T_view_object.R, other.fit.T_view_object.R) for other in kept):
             kept.append(sight)
-    if silhouette.picture is None or silhouette.pixel < _COARSE_PIXEL or kept[0].iou < _HOPELESS:
+    if not shaded or kept[0].iou < _HOPELESS:
         return kept[:_MOST_KEPT]
-    return _by_shading(known, edge, kept)[:_MOST_KEPT]
+    if silhouette.pixel >= _COARSE_PIXEL:
+        return _by_shading(known, edge, sights, kept)[:_MOST_KEPT]
+    # A large outline fixes the tilt, but still cannot tell front from back.
+    best = max(kept, key=lambda sight: _worth(known, edge, sight))
+    agrees = shading_agreement(known.mesh, silhouette, best.fit.T_view_object) > _LEAST_AGREEMENT
+    return sorted(kept, key=lambda sight: not (agrees and sight is best))[:_MOST_KEPT]
 
 
-def _by_shading(known: KnownObject, edge: Edge, sights: list[Sight]) -> list[Sight]:
+def _worth(known: KnownObject, edge: Edge, sight: Sight) -> float:
+    return shading_agreement(known.mesh, edge.silhouette, sight.fit.T_view_object) + _IOU_WORTH * sight.iou
+
+
+def _by_shading(known: KnownObject, edge: Edge, sights: list[Sight], rivals: list[Sight]) -> list[Sight]:
     """On a small silhouette, a mask's error of one pixel costs as much IoU as a wrong pose does.
 
     So the shading chooses the leader, tilts it where the outline leaves that open, and sets the IoU that it needs.
     """
-
-    def worth(sight: Sight) -> float:
-        return shading_agreement(known.mesh, edge.silhouette, sight.fit.T_view_object) + _IOU_WORTH * sight.iou
-
-    most, best = max(((worth(sight), sight) for sight in sights), key=lambda pair: pair[0])
+    most, best = max(((_worth(known, edge, sight), sight) for sight in sights), key=lambda pair: pair[0])
     for step in _TILT_STEPS:
         start = best.fit.T_view_object
         for axis in np.array([[1.0, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]):
@@ -79,14 +86,14 @@ def _by_shading(known: KnownObject, edge: Edge, sights: list[Sight]) -> list[Sig
             prior.covariance[[0, 1], [0, 1]] = _HELD_TILT**2
             fit = fit_outline(known.mesh, edge, prior, pose, reach=6.0, outlines=1)
             tilted = Sight(fit, inspect(edge.silhouette, fit).iou)
-            most, best = max((most, best), (worth(tilted), tilted), key=lambda pair: pair[0])
+            most, best = max((most, best), (_worth(known, edge, tilted), tilted), key=lambda pair: pair[0])
     # The filter must not take the held tilt for a measured one.
     pose = best.fit.T_view_object
     fit = replace(
         best.fit, covariance=fit_outline(known.mesh, edge, spread_about(pose, *_DAMPING), pose, 6.0, 1).covariance
     )
     agrees = most - _IOU_WORTH * best.iou > _LEAST_AGREEMENT
-    others = [sight for sight in sights if distinct(sight.fit.T_view_object.R, pose.R)]
+    others = [sight for sight in rivals if distinct(sight.fit.T_view_object.R, pose.R)]
     return [Sight(fit, best.iou, _IF_SHADING_AGREES if agrees else _IF_NOT), *others]
 
 
