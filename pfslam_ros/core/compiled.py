@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast, get_args, get_type_hints
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from pfslam_ros.core.private_folder import private_folder
 
@@ -47,8 +49,10 @@ def kernel(function: _Function) -> _Function:
     @cache
     def ready() -> Any:
         dispatcher, hints = _jit(function, fastmath=_REORDER), get_type_hints(function, include_extras=True)
+        signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
         with suppress(OSError):  # a full disk only keeps it from being cached
-            dispatcher.compile(tuple(_numba_type(hint) for name, hint in hints.items() if name != "return"))
+            if not _load_without_compiler(dispatcher, signature):
+                dispatcher.compile(signature)
         dispatcher.disable_compile()
         return dispatcher
 
@@ -117,6 +121,16 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)
     finally:
         numba.config.CACHE_DIR = others_folder
+
+
+def _load_without_compiler(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """Before it looks in its cache, Numba imports all that compiling needs: 25 MB and a third of a second."""
+    with suppress(Exception):  # these are its private parts; if they change, the usual way still works
+        context = dispatcher.targetctx
+        with global_compiler_lock:
+            rtsys.initialize(context)
+            dispatcher.add_overload(dispatcher._cache._load_overload(signature, context))
+    return bool(dispatcher.overloads)
 
 
 def _numba_type(hint: Any) -> Any:

@@ -4,7 +4,6 @@ import logging
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -57,6 +56,19 @@ class TrackedImage:
     frame: FeatureFrame | None = None
     view: View | None = None
     silhouettes: "SilhouetteFrame | None" = None
+
+
+class _Stopwatch:
+    """A class, since a generator would cost as much as an IMU sample does."""
+
+    def __init__(self, seconds: dict[str, float], stage: str) -> None:
+        self._seconds, self._stage, self._start = seconds, stage, time.perf_counter()
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._seconds[self._stage] += time.perf_counter() - self._start
 
 
 def _objects_for(recording: Recording, settings: Settings) -> tuple["FilterObjects", "RecordedSilhouettes"]:
@@ -256,8 +268,5 @@ class Pipeline:
             for anchor in filter(None, map(self.georeference.add_keyframe, result.keyframes)):
                 self.navigator.add_anchor(anchor)
 
-    @contextmanager
-    def _timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[stage] += time.perf_counter() - start
+    def _timing(self, stage: str) -> _Stopwatch:
+        return _Stopwatch(self.seconds, stage)

@@ -53,7 +53,8 @@ def to_quaternion(R: Array) -> Array:
         [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
         [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
     ]
-    best = rows[max(range(4), key=lambda k: rows[k][k])]
+    sizes = [rows[0][0], rows[1][1], rows[2][2], rows[3][3]]
+    best = rows[sizes.index(max(sizes))]
     return np.array(best) / math.copysign(math.hypot(*best), best[3])
 
 

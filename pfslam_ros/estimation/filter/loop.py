@@ -1,19 +1,24 @@
 """The particle loop, the same for every kind of particle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, among, pair_ids
+from pfslam_ros.core.arrays import Array, among, pair_ids, quantile
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.homography import find_outliers, fit_plane
 from pfslam_ros.estimation.features.movers import MoverWatch
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.exposure import camera_pose
+from pfslam_ros.estimation.filter.navigation import at_new_image
 from pfslam_ros.estimation.filter.particles import Evidence, Particles
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.estimation.filter.weighting import normalised, stratify
 from pfslam_ros.estimation.inertial.integrator import Motion
+
+# An image changes little while this share of the points stays, and they have typically moved by less than this.
+_STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.05  # radians
+_SOUND_AGREEMENT, _SOUND_MATCHES = 0.75, 20  # matches over the tracks that were offered; and their number
 
 
 @dataclass(frozen=True)
@@ -52,19 +57,67 @@ class ParticleLoop:
         self._last_points, self._movers = first_points, MoverWatch()
         particles.manage_landmarks(first_points[first_points["age"] > 0], self.best)
         self._scene = particles.scene(self.best)
+        self._last_update: Step | None = None
+        self._deferred: Motion = ()  # that the estimate has been carried through, but not the particles
 
     @property
     def best(self) -> int:
         return int(self.weights.argmax())
 
-    def step(self, motion: Motion, points: Array) -> Step:
+    def step(self, motion: Motion, points: Array, update_period: float = 0.0) -> Step:
+        """For `update_period` seconds after an update, a frame that shows little change gets the IMU's prediction.
+
+        A track's errors are alike from one frame to the next, so such a frame would add little.
+        """
+        last = self._last_update
+        if last and self._can_wait(last, motion, points, update_period):
+            return self._predict(last, motion, points)
+        motion, self._deferred = self._deferred + motion, ()
+        self._last_update = self._update(motion, points)
+        return self._last_update
+
+    def catch_up(self) -> None:
+        """Bring the particles to the time of the estimate."""
+        if self._deferred:
+            self.particles.propose(self._deferred)
+        self._deferred = ()
+
+    def _can_wait(self, last: Step, motion: Motion, points: Array, update_period: float) -> bool:
+        by_next_frame_ns = 2 * motion[-1].end_ns - motion[0].start_ns - last.estimate.stamp_ns
+        settled = last.scale_known and len(self.weights) == 1
+        sound = last.matches >= max(_SOUND_MATCHES, _SOUND_AGREEMENT * last.offered)
+        if by_next_frame_ns > 1.15e9 * update_period or not (settled and sound):
+            return False
+        before, now = pair_ids(self._last_points, points)
+        if len(now) < _STAYING_SHARE * len(self._last_points):
+            return False
+        steps = points["ray"].take(now, 0) - self._last_points["ray"].take(before, 0)
+        return quantile((steps * steps).sum(axis=1)) < _LITTLE_MOTION**2
+
+    def _predict(self, last: Step, motion: Motion, points: Array) -> Step:
+        self._deferred += motion
+        carried = self.estimate.predicted(motion)
+        nav = at_new_image(carried.nav, carried.covariance, motion[-1].metadata)
+        self.estimate = Estimate(carried.stamp_ns, nav, carried.covariance)
+        doubted = among(points["id"], self._last_points["id"]) & ~among(points["id"], last.still_points["id"])
+        return replace(
+            last,
+            estimate=self.estimate,
+            resampled=False,
+            still_points=points.compress(~doubted),
+            finished_landmarks=last.finished_landmarks[:0],
+        )
+
+    def _update(self, motion: Motion, points: Array) -> Step:
         before = self.particles.pose(self.best)
         self.particles.propose(motion)
         outliers = self._find_outliers(points, before)
         evidence = self.particles.update(points, outliers, self.weights)
-        self._weigh(evidence)
+        alone = len(evidence.parents) == len(self.weights) == 1
+        if not alone:
+            self._weigh(evidence)
         matches, loop_matches = int(evidence.matches[self.best]), float(self.weights @ evidence.loop_matches)
-        resampled = self._resample()
+        resampled = not alone and self._resample()
         finished = self.particles.manage_landmarks(points.compress(~outliers & (points["age"] > 0)), self.best)
         self.estimate = self.particles.estimate(self.weights)
         self._last_points, self._scene = points, self.particles.scene(self.best)

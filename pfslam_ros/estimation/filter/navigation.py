@@ -6,16 +6,29 @@ Errors are in the world frame; the rotation error multiplies from the left.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pfslam_ros.core.arrays import Array, Dense2, Floats1, Floats2
-from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.core.geometry.small import as_array, axis, column, cross, product, set_column, turned, vector
+from pfslam_ros.core.geometry.small import (
+    Vector,
+    added,
+    as_array,
+    axis,
+    column,
+    cross,
+    product,
+    set_column,
+    spin,
+    store,
+    times,
+    turned,
+    vector,
+)
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
@@ -36,7 +49,7 @@ NAV_SIZE = 60
 GYRO_MATRIX, ACCEL_MATRIX, ACCEL_WARMING = slice(35, 44), slice(44, 53), slice(57, 60)
 ACCEL_MODEL = np.r_[ACCEL_MATRIX, GRAVITY, ACCEL_WARMING]  # these errors enter the IMU's equation as its bias does
 _POSITION, _VELOCITY, _BIAS = POSITION.start, VELOCITY.start, BIAS.start  # kernels take no slices
-_MATRICES, _WARMING = IMU_MATRICES.start, WARMING.start
+_RIG, _MATRICES, _WARMING, _GRAVITY_Z = RIG.start, IMU_MATRICES.start, WARMING.start, float(GRAVITY_WORLD[2])
 WARMING_SECONDS = 100.0  # the time constant of a small board
 _WARMING_LEFT = np.repeat([5e-4, 0.01], 3)  # sigmas that stay, since the air and the load go on changing
 _CLEAR_TURN = 5.0  # standard deviations
@@ -77,66 +90,146 @@ class NavState:
 
     def reading_error(self, piece: Preintegrated) -> Array:
         """Of gyro and accelerometer over that piece. A short piece feels their matrices as it would a bias."""
-        return _reading_error(self.bias, self.part(IMU_MATRICES), self.excitation(piece))
+        return _reading(self.bias, self.rig, piece.R_start_end, piece.delta_v, piece.covariance, piece.seconds)[1]
 
     def excitation(self, piece: Preintegrated) -> Array:
         """The mean reading, without those turns that may be mere noise: a smaller scale would win by shrinking it."""
-        return _excitation(piece.mean_reading, self.bias, piece.covariance, piece.seconds)
+        return _reading(self.bias, self.rig, piece.R_start_end, piece.delta_v, piece.covariance, piece.seconds)[0]
 
     def moved(self, T_new_old: Pose) -> NavState:
         """In another level frame."""
         R, p = T_new_old.R, T_new_old.apply(self.p_world_imu)
-        return replace(self, R_world_imu=R @ self.R_world_imu, p_world_imu=p, v_world=R @ self.v_world)
+        return self.placed(R @ self.R_world_imu, p, R @ self.v_world)
+
+    def placed(self, R_world_imu: Array, p_world_imu: Array, v_world: Array) -> NavState:
+        """As `replace`, which takes several times as long."""
+        return NavState(
+            R_world_imu, p_world_imu, v_world, self.bias, self.time_offset, self.gyro, self.rig, self.metadata
+        )
 
     def plus(self, error: Array) -> NavState:
-        return NavState(
-            exp(error[ROTATION]) @ self.R_world_imu,
-            self.p_world_imu + error[POSITION],
-            self.v_world + error[VELOCITY],
-            self.bias + error[BIAS],
-            self.time_offset + float(error[TIME_OFFSET]),
-            self.gyro,
-            self.rig + error[RIG],
-            self.metadata,
-        )
+        R, p, v, bias, rig = _plus(self.R_world_imu, self.p_world_imu, self.v_world, self.bias, self.rig, error)
+        return NavState(R, p, v, bias, self.time_offset + float(error[TIME_OFFSET]), self.gyro, rig, self.metadata)
 
 
 @kernel
-def _excitation(mean_reading: Floats1, bias: Floats1, covariance: Floats2, seconds: float) -> Array:
-    reading = mean_reading.copy()
+def _plus(
+    R: Floats2, p: Floats1, v: Floats1, bias: Floats1, rig: Floats1, error: Floats1
+) -> tuple[Array, Array, Array, Array, Array]:
+    turned_R = R.copy()
+    spin(vector(error, 0), turned_R)
+    return (
+        turned_R,
+        _sum(p, error, _POSITION),
+        _sum(v, error, _VELOCITY),
+        _sum(bias, error, _BIAS),
+        _sum(rig, error, _RIG),
+    )
+
+
+@inlined
+def _sum(values: Array, error: Array, first: int) -> Array:
+    result = values.copy()
+    for k in range(len(result)):
+        result[k] += error[first + k]
+    return result
+
+
+@kernel
+def _reading(
+    bias: Floats1, rig: Floats1, R: Floats2, delta_v: Floats1, noise: Floats2, seconds: float
+) -> tuple[Array, Array]:
+    reading = _excitation(R, delta_v, noise, seconds, bias)
+    return reading, _error_of(reading, bias, rig)
+
+
+@inlined
+def _excitation(R: Array, delta_v: Array, noise: Array, seconds: float, bias: Array) -> Array:
+    reading = np.empty(6)
+    sine = (R[2, 1] - R[1, 2]) / 2, (R[0, 2] - R[2, 0]) / 2, (R[1, 0] - R[0, 1]) / 2
+    turn = times(1 + (3 - R[0, 0] - R[1, 1] - R[2, 2]) / 6, sine)
+    store(reading, 0, times(1 / seconds, turn))
+    store(reading, 3, times(1 / seconds, added(vector(delta_v, 0), -0.5, cross(turn, vector(delta_v, 0)))))
     for k in range(3):
-        reading[k] *= ((reading[k] - bias[k]) * seconds) ** 2 > _CLEAR_TURN**2 * covariance[k, k]
+        reading[k] *= ((reading[k] - bias[k]) * seconds) ** 2 > _CLEAR_TURN**2 * noise[k, k]
     return reading
 
 
-@kernel
-def _reading_error(bias: Floats1, matrices: Floats1, reading: Floats1) -> Array:
+@inlined
+def _error_of(reading: Array, bias: Array, rig: Array) -> Array:
     error = bias.copy()
     for k in range(18):
-        error[k // 3] += matrices[k] * reading[k // 9 * 3 + k % 3]
+        error[k // 3] += rig[_MATRICES - _RIG + k] * reading[k // 9 * 3 + k % 3]
     return error
 
 
 def propagate(state: NavState, covariance: Array, piece: Preintegrated) -> NavState:
     """Return the state after the motion. The covariance, which may go on past the state, changes in place."""
-    _, delta_p, delta_v = deltas = piece.corrected(state.reading_error(piece))
-    motion = delta_p, delta_v, state.excitation(piece), piece.seconds, not piece.wheels
-    _carry_errors(covariance, state.R_world_imu, *motion, piece.bias_jacobian, piece.covariance, piece.bias_variance)
-    return advance(state, piece, deltas)
+    before = state.R_world_imu, state.p_world_imu, state.v_world, state.bias, state.rig
+    deltas, noise = (piece.R_start_end, piece.delta_p, piece.delta_v), (piece.covariance, piece.bias_variance)
+    R, p, v, bias, rig = _propagate(
+        covariance, *before, *deltas, piece.bias_jacobian, *noise, piece.seconds, not piece.wheels
+    )
+    return NavState(R, p, v, bias, state.time_offset, piece.end_gyro, rig, state.metadata)
+
+
+def advance(state: NavState, piece: Preintegrated) -> NavState:
+    """The state after the motion, where no covariance is kept."""
+    return propagate(state, np.empty((0, 0)), piece)
 
 
 @kernel
-def _carry_errors(
+def _propagate(
     covariance: Dense2,
     R_world_imu: Floats2,
-    delta_p: Floats1,
-    delta_v: Floats1,
-    reading: Floats1,
-    seconds: float,
-    coasts: bool,  # wheels measure the motion itself: no momentum, no gravity
+    p_world_imu: Floats1,
+    v_world: Floats1,
+    bias: Floats1,
+    rig: Floats1,
+    R_start_end: Floats2,
+    unbiased_p: Floats1,
+    unbiased_v: Floats1,
     bias_jacobian: Floats2,
     noise: Floats2,
     bias_variance: Floats1,
+    seconds: float,
+    coasts: bool,  # wheels measure the motion itself: no momentum, no gravity
+) -> tuple[Array, Array, Array, Array, Array]:
+    reading, change = _excitation(R_start_end, unbiased_v, noise, seconds, bias), np.zeros(9)
+    error = _error_of(reading, bias, rig)
+    for i in range(9):
+        for k in range(6):
+            change[i] += bias_jacobian[i, k] * error[k]
+    moved = turned(R_world_imu, added(vector(unbiased_p, 0), 1.0, vector(change, _POSITION)))
+    sped = turned(R_world_imu, added(vector(unbiased_v, 0), 1.0, vector(change, _VELOCITY)))
+    if len(covariance):
+        _carry_errors(
+            covariance, R_world_imu, moved, sped, reading, seconds, coasts, bias_jacobian, noise, bias_variance
+        )
+    R = product(R_world_imu, R_start_end)
+    spin(turned(R_world_imu, vector(change, 0)), R)
+    fallen, v = (0.0, 0.0, (_GRAVITY_Z - rig[GRAVITY - _RIG]) * seconds), vector(v_world, 0)
+    p = added(added(vector(p_world_imu, 0), 1.0, moved), coasts * seconds, added(v, 0.5, fallen))
+    warmer_bias, warmer_rig = bias.copy(), rig.copy()
+    for k in range(6):
+        gained = rig[_WARMING - _RIG + k] * (1 - np.exp(-seconds / WARMING_SECONDS))
+        warmer_bias[k] += gained
+        warmer_rig[_WARMING - _RIG + k] -= gained
+    return R, as_array(p), as_array(added(sped, 1.0 * coasts, added(v, 1.0, fallen))), warmer_bias, warmer_rig
+
+
+@inlined
+def _carry_errors(
+    covariance: Array,
+    R_world_imu: Array,
+    moved: Vector,
+    sped: Vector,
+    reading: Array,
+    seconds: float,
+    coasts: bool,
+    bias_jacobian: Array,
+    noise: Array,
+    bias_variance: Array,
 ) -> None:
     """F covariance F' + Q. Up to the biases, F has rows of its own. Then it is the identity, but for the warming."""
     F, to_world = np.zeros((TIME_OFFSET, NAV_SIZE)), np.zeros((_BIAS, _BIAS))
@@ -144,8 +237,8 @@ def _carry_errors(
     for k in range(3):
         F[k, k] = F[_POSITION + k, _POSITION + k] = 1.0
         F[_POSITION + k, _VELOCITY + k], F[_VELOCITY + k, _VELOCITY + k] = coasts * seconds, coasts * 1.0
-        set_column(F, _POSITION, k, cross(axis(k), turned(R_world_imu, vector(delta_p, 0))))
-        set_column(F, _VELOCITY, k, cross(axis(k), turned(R_world_imu, vector(delta_v, 0))))
+        set_column(F, _POSITION, k, cross(axis(k), moved))
+        set_column(F, _VELOCITY, k, cross(axis(k), sped))
     F[_POSITION + 2, GRAVITY], F[_VELOCITY + 2, GRAVITY] = -(seconds**2) / 2 * coasts, -seconds * coasts
     for first in range(0, _BIAS, 3):
         for k in range(3):
@@ -158,20 +251,29 @@ def _carry_errors(
     for k in range(6):
         F[_BIAS + k, _BIAS + k], F[_BIAS + k, _WARMING + k] = 1.0, 1 - left
     rows = np.zeros((TIME_OFFSET, len(covariance)))
+    corner, added_noise = np.zeros((TIME_OFFSET, TIME_OFFSET)), product(to_world, product(to_world, noise).T)
     for i in range(TIME_OFFSET):
+        out = rows[i]
         for k in range(NAV_SIZE):
-            if F[i, k]:
-                for j in range(len(covariance)):
-                    rows[i, j] += F[i, k] * covariance[k, j]
-    corner, added_noise = product(F, rows.T), product(to_world, product(to_world, noise).T)
+            if F[i, k] != 0:
+                factor, source = F[i, k], covariance[k]
+                for j in range(len(out)):
+                    out[j] += factor * source[j]
+        for j in range(i + 1):
+            total = 0.0
+            if i < _BIAS:
+                total += added_noise[i, j]
+            for k in range(NAV_SIZE):
+                total += out[k] * F[j, k]
+            corner[i, j] = corner[j, i] = total
     for i in range(TIME_OFFSET):
         for j in range(len(covariance)):
             covariance[i, j] = covariance[j, i] = rows[i, j] if j >= TIME_OFFSET else corner[i, j]
-    covariance[:_BIAS, :_BIAS] += (added_noise + added_noise.T) / 2
     for k in range(6):
         warms = covariance[_WARMING + k, _WARMING + k] > 0  # not every kind of particle estimates it
-        covariance[_WARMING + k] *= left
-        covariance[:, _WARMING + k] *= left
+        for j in range(len(covariance)):
+            covariance[_WARMING + k, j] *= left
+            covariance[j, _WARMING + k] *= left
         covariance[_WARMING + k, _WARMING + k] += warms * _WARMING_LEFT[k] ** 2 * (1 - left**2)
         covariance[_BIAS + k, _BIAS + k] += bias_variance[k]
     covariance[TIME_OFFSET, TIME_OFFSET] += _OFFSET_DRIFT**2 * seconds
@@ -184,7 +286,8 @@ def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata) ->
     covariance[JITTER, JITTER].flat[::5] = jitter_sigmas(state.time_offset, metadata) ** 2
     rig = state.rig.copy()
     rig[JITTER.start - RIG.start : JITTER.stop - RIG.start] = 0.0
-    return replace(state, rig=rig, metadata=metadata)
+    kept = state.R_world_imu, state.p_world_imu, state.v_world, state.bias, state.time_offset, state.gyro
+    return NavState(*kept, rig, metadata)
 
 
 def jitter_sigmas(time_offset: float, metadata: FrameMetadata) -> Array:
@@ -193,31 +296,10 @@ def jitter_sigmas(time_offset: float, metadata: FrameMetadata) -> Array:
     return np.array([turn_sigma, turn_sigma, turn_sigma, metadata.stamp_sigma])
 
 
-def advance(state: NavState, piece: Preintegrated, deltas: tuple[Array, Array, Array] | None = None) -> NavState:
-    """The state after the motion. `deltas` are the piece's for the state's bias, where the caller has them."""
-    R_start_end, delta_p, delta_v = deltas or piece.corrected(state.reading_error(piece))
-    R, p, v = state.R_world_imu, state.p_world_imu, state.v_world
-    p, v = _moved_on(R, p, v, delta_p, delta_v, state.gravity_world, piece.seconds, not piece.wheels)
-    gained, rig = state.part(WARMING) * -math.expm1(-piece.seconds / WARMING_SECONDS), state.rig.copy()
-    rig[WARMING.start - RIG.start :] -= gained
-    return NavState(R @ R_start_end, p, v, state.bias + gained, state.time_offset, piece.end_gyro, rig, state.metadata)
-
-
-@kernel
-def _moved_on(
-    R: Floats2, p: Floats1, v: Floats1, delta_p: Floats1, delta_v: Floats1, gravity: Floats1, dt: float, coasts: bool
-) -> tuple[Array, Array]:
-    moved, sped = as_array(turned(R, vector(delta_p, 0))), as_array(turned(R, vector(delta_v, 0)))
-    for k in range(3):
-        moved[k] += p[k] + coasts * (v[k] * dt + gravity[k] * dt**2 / 2)
-        sped[k] += coasts * (v[k] + gravity[k] * dt)
-    return moved, sped
-
-
 def retreat(state: NavState, piece: Preintegrated) -> NavState:
     """The state before the motion of an IMU."""
     (R_start_end, delta_p, delta_v), dt = piece.corrected(state.reading_error(piece)), piece.seconds
     R = state.R_world_imu @ R_start_end.T
     v = state.v_world - state.gravity_world * dt - R @ delta_v
     p = state.p_world_imu - v * dt - state.gravity_world * dt**2 / 2 - R @ delta_p
-    return replace(state, R_world_imu=R, p_world_imu=p, v_world=v)
+    return state.placed(R, p, v)

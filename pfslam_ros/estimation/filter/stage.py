@@ -45,6 +45,8 @@ class FilterStage:
         self.loop: ParticleLoop | None = None
         self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.makes_keyframes)
         self._guide = StartGuide()
+        # An object's outline belongs to one frame, which must not be passed over.
+        self.update_period = 1 / settings.update_rate if settings.update_rate and not objects else 0.0
         self._recent: Motion = ()
         if objects:
             objects.forget()
@@ -98,7 +100,7 @@ class FilterStage:
 
     def step(self, loop: ParticleLoop, motion: Motion, points: Array, started: bool) -> Step:
         """One turn of the loop. An ArithmeticError or a LinAlgError says that its numbers have broken down."""
-        step = loop.step(motion, points)
+        step = loop.step(motion, points, self.update_period if started and loop.particles.models_camera else 0.0)
         if second := self.starter.second(step, motion, points, started):
             self.loop, step = second
         if not np.isfinite([*step.estimate.nav.p_world_imu, step.estimate.covariance.sum()]).all():
@@ -106,6 +108,7 @@ class FilterStage:
         return step
 
     def move_origin(self, loop: ParticleLoop, step: Step) -> Step:
+        loop.catch_up()
         loop.particles.move_origin()
         loop.reweigh(np.zeros(len(loop.weights)))
         return replace(step, estimate=loop.estimate)

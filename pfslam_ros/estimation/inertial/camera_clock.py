@@ -1,9 +1,11 @@
 """From the images' stamps to the IMU's clock."""
 
-import math
 from collections import deque
-from itertools import pairwise
-from statistics import fmean, median
+
+import numpy as np
+
+from pfslam_ros.core.arrays import Array, Floats1
+from pfslam_ros.core.compiled import inlined, kernel
 
 LARGEST_OFFSET = 0.4  # seconds
 _OTHER_CLOCK_NS, _WATCHED = 5_000_000_000, 4
@@ -53,22 +55,38 @@ class CameraClock:
         """A camera runs at a steady rate, so what its stamps' intervals lack of whole periods is their error."""
         if len(self._stamps_ns) <= _FEWEST_INTERVALS:
             return 0.0
-        intervals = sorted((later - earlier) * 1e-9 for earlier, later in pairwise(self._stamps_ns))
-        usual = median(intervals)
-        # Where most frames are dropped, the usual interval is several periods. Chance fits no finer grid closely.
-        finer = [usual / parts for parts in range(2, _MOST_PARTS + 1)] if len(intervals) > _INTERVALS // 5 else []
-        close = _CLOSE_FIT * max(len(intervals) / _INTERVALS, 0.3)
-        fits = (jitter for period in finer if (jitter := _jitter(intervals, period)) < close * period)
-        return min([_jitter(intervals, usual), *fits])
+        return _least_jitter(np.sort(np.diff(self._stamps_ns)) * 1e-9)
 
 
-def _jitter(intervals: list[float], period: float) -> float:
+@kernel
+def _least_jitter(intervals: Floats1) -> float:
+    """Of sorted intervals."""
+    usual = (intervals[(len(intervals) - 1) // 2] + intervals[len(intervals) // 2]) / 2
+    least, close = _jitter(intervals, usual), _CLOSE_FIT * max(len(intervals) / _INTERVALS, 0.3)
+    # Where most frames are dropped, the usual interval is several periods. Chance fits no finer grid closely.
+    for parts in range(2, _MOST_PARTS + 1 if len(intervals) > _INTERVALS // 5 else 0):
+        jitter = _jitter(intervals, usual / parts)
+        least = min(least, jitter) if jitter < close * usual / parts else least
+    return least
+
+
+@inlined
+def _jitter(intervals: Array, period: float) -> float:
     """About that period, or about the one that fits these intervals best."""
-    whole = intervals[: len(intervals) - len(intervals) // 4]  # the longest are the first to be miscounted
-    fitted = sum(whole) / sum(max(round(one / period), 1) for one in whole)
-    return min(_misfit(intervals, period), _misfit(intervals, fitted))
+    seconds = periods = 0.0
+    for k in range(len(intervals) - len(intervals) // 4):  # the longest are the first to be miscounted
+        seconds, periods = seconds + intervals[k], periods + max(np.rint(intervals[k] / period), 1.0)
+    return min(_misfit(intervals, period), _misfit(intervals, seconds / periods))
 
 
-def _misfit(intervals: list[float], period: float) -> float:
-    squares = sorted((one - period * max(round(one / period), 1)) ** 2 for one in intervals)
-    return math.sqrt(fmean(squares[: len(squares) - len(squares) // 10]) * 0.8)
+@inlined
+def _misfit(intervals: Array, period: float) -> float:
+    """Without the worst tenth."""
+    squares, total = np.empty(len(intervals)), 0.0
+    for k in range(len(intervals)):
+        squares[k] = (intervals[k] - period * max(np.rint(intervals[k] / period), 1.0)) ** 2
+    for _ in range(len(intervals) // 10):
+        squares[squares.argmax()] = 0.0
+    for square in squares:
+        total += square
+    return np.sqrt(total / (len(intervals) - len(intervals) // 10) * 0.8)

@@ -4,10 +4,13 @@ from bisect import bisect_left, bisect_right
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry.small import eliminate
 
 _KEPT_NS = 30_000_000_000
 _LONGEST_REACH_NS = 45_000_000
+_RIDGE = 0.0, 1e-4, 1e-3, 1e-3  # keeps entries that came in a bunch from bending the curve
 
 
 class History:
@@ -19,10 +22,10 @@ class History:
     def values(self) -> Array:
         return self._values[: len(self.stamps_ns)]
 
-    def add(self, stamp_ns: int, value: Array) -> None:
+    def add(self, stamp_ns: int, value: Array | tuple[float, ...]) -> None:
         """Stamps must rise."""
         if len(self.stamps_ns) == len(self._values):
-            self._make_room(stamp_ns - _KEPT_NS, value.shape)
+            self._make_room(stamp_ns - _KEPT_NS, np.shape(value))
         count = len(self.stamps_ns)
         self._stamps_ns[count], self._values[count] = stamp_ns, value
         self.stamps_ns.append(stamp_ns)
@@ -67,7 +70,18 @@ class History:
         x = (self._stamps_ns[near] - stamp_ns) / reach_ns
         if len(x) < 3 or x[0] > -0.2 or x[-1] < 0.2:
             return self.at(stamp_ns), np.zeros_like(self._values[0])
-        powers = x[:, None] ** np.arange(4)
-        # The ridge keeps entries that came in a bunch from bending the curve.
-        terms = np.linalg.solve(powers.T @ powers + np.diag([0, 1e-4, 1e-3, 1e-3]), powers.T @ self._values[near])
+        terms = _cubic(x, self._values[near])
         return terms[0], terms[1] * (1e9 / reach_ns)
+
+
+@kernel
+def _cubic(x: Floats1, values: Floats2) -> Array:
+    """The coefficients (4, columns), by least squares."""
+    normal = np.zeros((4, 4 + values.shape[1]))
+    for i in range(4):
+        normal[i, i] = _RIDGE[i]
+        for n in range(len(x)):
+            for j in range(normal.shape[1]):
+                normal[i, j] += x[n] ** i * (x[n] ** j if j < 4 else values[n, j - 4])
+    eliminate(normal)
+    return normal[:, 4:].copy()

@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Integers
+from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.rotations import exp, from_quaternion
 from pfslam_ros.core.samples import ImuNoise, MotionSample, WheelSample
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated, preintegrate
@@ -126,24 +128,45 @@ class ImuIntegrator:
     def _integrate(self, start_ns: int, end_ns: int) -> Motion:
         if end_ns <= start_ns:
             return ()
+        if end_ns - start_ns <= _LONGEST_PIECE_NS:
+            return (self._piece(start_ns, end_ns),)
         count = -((start_ns - end_ns) // _LONGEST_PIECE_NS)
         edges = [start_ns + (end_ns - start_ns) * k // count for k in range(count + 1)]
         return tuple(self._piece(start, end) for start, end in pairwise(edges))
 
     def _piece(self, start_ns: int, end_ns: int) -> Preintegrated:
         around = slice(bisect_right(self._stamps_ns, start_ns) - 1, bisect_left(self._stamps_ns, end_ns) + 1)
-        stamps_ns, readings = np.array(self._stamps_ns[around]), np.array([s.reading for s in self._kept[around]])
-        spacing_ns = stamps_ns[1:] - stamps_ns[:-1]
-        first = readings[0] + (readings[1] - readings[0]) * ((start_ns - stamps_ns[0]) / spacing_ns[0])
-        last = readings[-1] - (readings[-1] - readings[-2]) * ((stamps_ns[-1] - end_ns) / spacing_ns[-1])
-        stamps_ns[0], readings[0], stamps_ns[-1], readings[-1] = start_ns, first, end_ns, last
+        stamps_ns, readings = (
+            np.array(self._stamps_ns[around]),
+            np.array([s.reading for s in self._kept[around]], float),
+        )
+        stamps_ns, readings, density = _trimmed(
+            stamps_ns, readings, start_ns, end_ns, self._density, self.least_density
+        )
         newest = self._kept[around.stop - 1]
         if isinstance(newest, WheelSample):
             return integrate_wheels(stamps_ns, readings, self._wheel_density)
-        gap = np.where(spacing_ns > _GAP_NS, spacing_ns * 1e-9, 0.0)[:, None]
-        density = np.hypot(np.maximum(self._density, self.least_density), _WANDER * gap**1.5)
         piece = preintegrate(stamps_ns, readings, density, self._bias_walk)
         if newest.orientation is None:
             return piece
         back_to_the_cut = exp(newest.gyro * (end_ns - newest.stamp_ns) * 1e-9)
         return replace(piece, end_orientation=from_quaternion(newest.orientation) @ back_to_the_cut)
+
+
+@kernel
+def _trimmed(
+    stamps_ns: Integers, readings: Floats2, start_ns: int, end_ns: int, stated: Floats1, measured: Floats1
+) -> tuple[Array, Array, Array]:
+    """The samples with the first and the last interpolated to the piece's ends, and each step's noise density."""
+    cut_ns, cut, densities = stamps_ns.copy(), readings.copy(), np.empty((len(stamps_ns) - 1, 6))
+    cut_ns[0], cut_ns[-1] = start_ns, end_ns
+    for end, inner in ((0, 1), (-1, -2)):
+        share = (cut_ns[end] - stamps_ns[end]) / (stamps_ns[inner] - stamps_ns[end])
+        for k in range(readings.shape[1]):
+            cut[end, k] += share * (readings[inner, k] - readings[end, k])
+    for n in range(len(densities)):
+        spacing_ns = stamps_ns[n + 1] - stamps_ns[n]
+        unseen = (spacing_ns * 1e-9) ** 3 if spacing_ns > _GAP_NS else 0.0
+        for k in range(6):
+            densities[n, k] = np.sqrt(max(stated[k], measured[k]) ** 2 + _WANDER[k] ** 2 * unseen)
+    return cut_ns, cut, densities

@@ -1,7 +1,6 @@
 """IMU preintegration on the manifold. docs/filter.md derives the Jacobians."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.geometry.small import added, column, cross, row, spin, store, times, turned, vector
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 
-_NO_METADATA = FrameMetadata()
+_NO_METADATA, _NO_ORIENTATION = FrameMetadata(), np.zeros((3, 3))
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Preintegrated:
     bias_jacobian: Array  # (9, 6)
     bias_variance: Array  # (6,) what the biases' variance grows by over the interval
     end_gyro: Array  # rad/s at the end
-    end_orientation: Array = field(default_factory=lambda: np.zeros((3, 3)))  # the IMU's own R_world_end, or zeros
+    end_orientation: Array = field(default_factory=lambda: _NO_ORIENTATION)  # the IMU's own R_world_end, or zeros
     wheels: bool = False  # then delta_p is the whole displacement, and delta_v the velocity at the end
     metadata: FrameMetadata = _NO_METADATA  # of the last piece before an image
     clock_step: float = 0.0  # seconds by which the IMU's clock is ahead of these stamps, which leave its steps out
@@ -44,25 +43,10 @@ class Preintegrated:
     def clock_step_ns(self) -> int:
         return 1000 * round(1e6 * float(self.clock_step))
 
-    @cached_property
-    def mean_reading(self) -> Array:
-        """Of gyro and accelerometer, near enough to multiply a small error by."""
-        return _mean_reading(self.R_start_end, self.delta_v, self.seconds)
-
     def corrected(self, bias: Array) -> tuple[Array, Array, Array]:
         """Rotation, position and velocity change for the given biases, to first order."""
         change = self.bias_jacobian @ bias
         return exp(change[:3]) @ self.R_start_end, self.delta_p + change[3:6], self.delta_v + change[6:]
-
-
-@kernel
-def _mean_reading(R: Floats2, delta_v: Floats1, seconds: float) -> Array:
-    reading = np.empty(6)
-    sine = (R[2, 1] - R[1, 2]) / 2, (R[0, 2] - R[2, 0]) / 2, (R[1, 0] - R[0, 1]) / 2
-    turn = times(1 + (3 - R[0, 0] - R[1, 1] - R[2, 2]) / 6, sine)
-    store(reading, 0, times(1 / seconds, turn))
-    store(reading, 3, times(1 / seconds, added(vector(delta_v, 0), -0.5, cross(turn, vector(delta_v, 0)))))
-    return reading
 
 
 def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_walk: Array) -> Preintegrated:
@@ -71,8 +55,7 @@ def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_w
     `noise_density` is (6,), or (n - 1, 6) for a value in each step. `bias_walk` is (6,).
     """
     t = (stamps_ns - stamps_ns[0]) * 1e-9
-    densities = np.broadcast_to(noise_density, (len(t) - 1, 6))
-    R, p, v, covariance, bias_jacobian = _integrate(t, np.asarray(readings, float), densities)
+    R, p, v, covariance, bias_jacobian = _integrate(t, np.asarray(readings, float), noise_density.reshape(-1, 6))
     span_ns = int(stamps_ns[0]), int(stamps_ns[-1])
     return Preintegrated(*span_ns, R, p, v, covariance, bias_jacobian, bias_walk**2 * t[-1], readings[-1, :3].copy())
 
@@ -101,6 +84,7 @@ def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array
         sped, moved = added(row(v, steps), -1.0, v_middle), added(row(p, steps), -0.5, p_middle)
         moved = added(moved, -remaining, v_middle)
         for reading in range(6):  # how the result answers to an error in it
+            variance = densities[min(k, len(densities) - 1), reading] ** 2 / dt
             kick, of_gyro = times(dt, column(R_middles[k], 0, reading % 3)), reading < 3
             store(response, 0, times(1.0 * of_gyro, kick))
             store(response, 3, cross(kick, moved) if of_gyro else times(remaining, kick))
@@ -108,5 +92,5 @@ def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array
             for i in range(9):
                 bias_jacobian[i, reading] -= response[i]
                 for j in range(9):
-                    covariance[i, j] += densities[k, reading] ** 2 / dt * response[i] * response[j]
+                    covariance[i, j] += variance * (response[i] * response[j])
     return R, p[steps].copy(), v[steps].copy(), covariance, bias_jacobian

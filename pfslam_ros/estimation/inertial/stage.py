@@ -78,19 +78,19 @@ class InertialStage:
         return motions
 
     def _add_sample(self, sample: Sample) -> None:
-        if isinstance(sample, GimbalSample):
+        if isinstance(sample, ImuSample):
+            self._cut += self.integrator.add_sample(corrected_sample(sample, self._settings))
+            for accepted in self.integrator.just_accepted:
+                if isinstance(accepted, ImuSample):
+                    self._remember(accepted)
+        elif isinstance(sample, GimbalSample):
             self._used["gimbal_samples"] += 1
             if sample.stamp_ns < self._newest_ns + _GIMBAL_LEAD_NS:
                 self._gimbal.add(sample, self._gyro_turns)
         elif isinstance(sample, HeightSample | RangeSample):
             self._add_height(sample)
         else:
-            self._cut += self.integrator.add_sample(
-                corrected_sample(sample, self._settings) if isinstance(sample, ImuSample) else sample
-            )
-            for accepted in self.integrator.just_accepted:
-                if isinstance(accepted, ImuSample):
-                    self._remember(accepted)
+            self._cut += self.integrator.add_sample(sample)
 
     def _add_image(self, image: Image) -> None:
         if (on_imu_clock_ns := self.clock.on_imu_clock(image.steady_ns, self._newest_ns)) is None:
@@ -111,8 +111,7 @@ class InertialStage:
         self._heights: deque[tuple[int, float]] = deque(maxlen=_MOST_WAITING)
         self._ranges: deque[tuple[int, RangeSample]] = deque(maxlen=_MOST_WAITING)
         self._cut: deque[Motion] = deque()
-        self._turned: Array = np.zeros(3)
-        self._gyro: Array = np.zeros(3)
+        self._turned = self._gyro = 0.0, 0.0, 0.0
         self._newest_ns = self._measured_ns = self._compared_ns = 0
 
     def _remember(self, sample: ImuSample) -> None:
@@ -120,9 +119,15 @@ class InertialStage:
             self._forget()
         if self._newest_ns and sample.stamp_ns - self._newest_ns > _LONGEST_COMPARED_HOLE_NS:
             self._image_turns = ImageTurns()  # or the turns that the gyro has missed would pass for a wrong mounting
-        if self._newest_ns:
-            self._turned = self._turned + (self._gyro + sample.gyro) * ((sample.stamp_ns - self._newest_ns) * 0.5e-9)
-        self._newest_ns, self._gyro = sample.stamp_ns, sample.gyro
+        # In plain floats, since this runs for every sample.
+        half_s = (sample.stamp_ns - self._newest_ns) * 0.5e-9 if self._newest_ns else 0.0
+        (x, y, z), (last_x, last_y, last_z), (sum_x, sum_y, sum_z) = sample.gyro.tolist(), self._gyro, self._turned
+        self._turned = (
+            sum_x + (last_x + x) * half_s,
+            sum_y + (last_y + y) * half_s,
+            sum_z + (last_z + z) * half_s,
+        )
+        self._newest_ns, self._gyro = sample.stamp_ns, (x, y, z)
         self._gyro_turns.add(sample.stamp_ns, self._turned)
         self._readings.add(sample.stamp_ns, sample.reading)
         if sample.stamp_ns - self._measured_ns >= _VIBRATION_PERIOD_NS or not self.vibration.sigmas[3]:
@@ -157,15 +162,15 @@ class InertialStage:
 
     def _metadata(self, cut_ns: int, R_world_imu: Array) -> FrameMetadata:
         image_ns, offset = next((one[1:] for one in reversed(self._images) if one[0] == cut_ns), (0, self.clock.offset))
-        metadata = FrameMetadata(image_ns, offset)
         if not self._newest_ns:  # wheels
-            return metadata
+            return FrameMetadata(image_ns, offset)
         if image_ns and cut_ns - self._compared_ns >= _COMPARISON_PERIOD_NS:
             self._compared_ns = cut_ns
             self.agreement = self.compare_turning()
         reading, slope = self._readings.value_and_slope(cut_ns, self._readings.reach_ns(_RATE_REACH_NS))
-        metadata = replace(
-            metadata,
+        metadata = FrameMetadata(
+            image_ns,
+            offset,
             stamp_sigma=self.clock.jitter,
             found_offset=self.agreement.found_offset,
             camera_rate=reading[:3],

@@ -96,7 +96,7 @@ class SteadyClock:
 
     def add_sample(self, sample: Sample, arrival_ns: int = 0) -> list[Sample | Image]:
         """The arrival is on any clock that does not step with the sensors', or zero."""
-        if isinstance(sample, HeightSample | RangeSample):  # they count from their arrival
+        if isinstance(sample, (HeightSample, RangeSample)):  # they count from their arrival
             return [sample]
         if isinstance(sample, GimbalSample):
             return [] if self._held else [self._shifted(sample)]

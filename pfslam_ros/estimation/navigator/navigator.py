@@ -177,8 +177,8 @@ class Navigator:
 
     def set_base(self, T_imu_base: Pose) -> None:
         """To an autopilot, another base is another frame."""
-        changed = np.abs(T_imu_base.matrix() - self.T_imu_base.matrix()).max() > _SAME_BASE
-        self.T_imu_base = T_imu_base
+        earlier, self.T_imu_base = self.T_imu_base, T_imu_base
+        changed = max(abs(T_imu_base.R - earlier.R).max(), abs(T_imu_base.p - earlier.p).max()) > _SAME_BASE
         if changed and self._reckoning:
             self._change_frame()
             self._sent_ns = self._now_ns + _PAUSE_NS
@@ -405,7 +405,8 @@ class Navigator:
         self._sent_ns, map_to_odom = stamp_ns, self.filter.map.map_to_odom
         estimate = loop.estimate if loop.particles.scale_known else with_unknown_scale(loop.estimate)
         state = self._odom.follow(estimate.predicted(motion), self.T_imu_base)
-        T_map_odom = map_to_odom.T_map_world @ Pose(np.eye(3), self._odom.p_world_odom) if map_to_odom.placed else None
+        T_map_world = map_to_odom.T_map_world
+        T_map_odom = Pose(T_map_world.R, T_map_world.apply(self._odom.p_world_odom)) if map_to_odom.placed else None
         step_ns = live[-1].clock_step_ns
         self._events.append(
             Odometry(stamp_ns + step_ns, state, self.status.health, self.reset_count, step_ns, T_map_odom)

@@ -4,16 +4,42 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.core.geometry.rotations import skew
+from pfslam_ros.core.geometry.small import (
+    added,
+    as_array,
+    axis,
+    column,
+    cross,
+    dot,
+    product,
+    set_column,
+    times,
+    turned,
+    turned_back,
+    vector,
+)
 from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import GYRO_BIAS, GYRO_MATRIX, NAV_SIZE, POSITION, ROTATION, VELOCITY, YAW
+from pfslam_ros.estimation.filter.navigation import (
+    GYRO_BIAS,
+    GYRO_MATRIX,
+    NAV_SIZE,
+    POSITION,
+    RIG,
+    ROTATION,
+    VELOCITY,
+    YAW,
+)
 from pfslam_ros.estimation.navigator.events import Health
 
 _LONGEST_SMOOTHED_NS = 500_000_000  # across a longer silence, the stream resumes with the estimate as it is
 _UNKNOWN_SCALE_INFLATION, _UNKNOWN_SCALE_SIGMA = 1.5, 0.35  # on the sigmas; and as a share of the speed
 _GYRO_READING_SIGMA = 0.02  # rad/s, of one sample under vibration
+_POSITION, _VELOCITY, _GYRO_BIAS = POSITION.start, VELOCITY.start, GYRO_BIAS.start  # kernels take no slices
+_RIG, _GYRO_MATRIX = RIG.start, GYRO_MATRIX.start
+_NOTHING = np.zeros(3)
 
 
 @dataclass(frozen=True)
@@ -39,25 +65,69 @@ class Odometry:
     T_map_odom: Pose | None = None  # None until the vehicle has been found in a saved map
 
 
-def base_state(estimate: Estimate, T_imu_base: Pose) -> BaseState:
-    nav, T_world_base = estimate.nav, estimate.T_world_imu @ T_imu_base
-    R_base_imu, R_base_world = T_imu_base.R.T, T_world_base.R.T
-    by_error = np.zeros((12, NAV_SIZE))
-    by_error[0:3, POSITION], by_error[0:3, ROTATION] = np.eye(3), -skew(nav.R_world_imu @ T_imu_base.p)
-    by_error[3:6, ROTATION] = np.eye(3)
-    by_error[6:9, VELOCITY], by_error[6:9, ROTATION] = R_base_world, R_base_world @ skew(nav.v_world)
-    by_error[6:9, GYRO_BIAS], by_error[9:12, GYRO_BIAS] = R_base_imu @ skew(T_imu_base.p), -R_base_imu
-    by_error[6:, GYRO_MATRIX] = np.kron(by_error[6:, GYRO_BIAS], nav.gyro)
-    covariance = by_error @ estimate.covariance @ by_error.T
-    covariance += _GYRO_READING_SIGMA**2 * by_error[:, GYRO_BIAS] @ by_error[:, GYRO_BIAS].T
+def base_state(estimate: Estimate, T_imu_base: Pose, owed: Array = _NOTHING) -> BaseState:
+    """With `owed`, the position falls short by that known error, which its covariance covers."""
+    nav = estimate.nav
+    state = nav.R_world_imu, nav.p_world_imu, nav.v_world, nav.gyro, nav.bias, nav.rig
+    R, p, velocity, rate, pose, twist = _base_state(estimate.covariance, *state, T_imu_base.R, T_imu_base.p, owed)
+    return BaseState(Pose(R, p), pose, velocity, rate, twist)
+
+
+@kernel
+def _base_state(
+    covariance: Floats2,
+    R_world_imu: Floats2,
+    p_world_imu: Floats1,
+    v_world: Floats1,
+    gyro: Floats1,
+    bias: Floats1,
+    rig: Floats1,
+    R_imu_base: Floats2,
+    p_imu_base: Floats1,
+    owed: Floats1,
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    R_world_base, arm, v = product(R_world_imu, R_imu_base), vector(p_imu_base, 0), vector(v_world, 0)
+    arm_world, rate_imu = turned(R_world_imu, arm), np.empty(3)
+    pose_by_error, twist_by_error = np.zeros((6, 6)), np.zeros((6, NAV_SIZE))
+    for k in range(3):
+        rate_imu[k] = gyro[k] - bias[k] - dot(vector(rig, _GYRO_MATRIX - _RIG + 3 * k), vector(gyro, 0))
+        pose_by_error[k, _POSITION + k] = pose_by_error[3 + k, k] = 1.0
+        set_column(pose_by_error, 0, k, cross(axis(k), arm_world))
+        set_column(twist_by_error, 0, k, turned_back(R_world_base, cross(v, axis(k))))
+        set_column(twist_by_error, 0, _VELOCITY + k, turned_back(R_world_base, axis(k)))
+        set_column(twist_by_error, 0, _GYRO_BIAS + k, turned_back(R_imu_base, cross(arm, axis(k))))
+        set_column(twist_by_error, 3, _GYRO_BIAS + k, turned_back(R_imu_base, times(-1.0, axis(k))))
+    for i in range(6):
+        for k in range(9):
+            twist_by_error[i, _GYRO_MATRIX + k] = twist_by_error[i, _GYRO_BIAS + k // 3] * gyro[k % 3]
+    pose, twist = _projected(pose_by_error, covariance), _projected(twist_by_error, covariance)
+    for i in range(6):
+        for j in range(6):
+            by_reading = dot(vector(twist_by_error[i], _GYRO_BIAS), vector(twist_by_error[j], _GYRO_BIAS))
+            twist[i, j] += _GYRO_READING_SIGMA**2 * by_reading
+            pose[i, j] += owed[i] * owed[j] if max(i, j) < 3 else 0.0
     # A heading error e at a distance d also shortens the way by d e²/2, which a linear covariance leaves out.
     # With this variance, three sigmas of the one cover three of the other.
-    with_heading = estimate.covariance[POSITION, YAW]
-    covariance[[0, 1], [0, 1]] += 2.25 * (with_heading @ with_heading)
-    velocity = R_base_world @ nav.v_world + R_base_imu @ skew(nav.angular_velocity_imu) @ T_imu_base.p
-    return BaseState(
-        T_world_base, covariance[:6, :6], velocity, R_base_imu @ nav.angular_velocity_imu, covariance[6:, 6:]
-    )
+    with_heading = column(covariance, _POSITION, YAW)
+    for k in range(2):
+        pose[k, k] += 2.25 * dot(with_heading, with_heading)
+    rate, p = vector(rate_imu, 0), added(added(vector(p_world_imu, 0), 1.0, arm_world), -1.0, vector(owed, 0))
+    velocity = added(turned_back(R_world_base, v), 1.0, turned_back(R_imu_base, cross(rate, arm)))
+    return R_world_base, as_array(p), as_array(velocity), as_array(turned_back(R_imu_base, rate)), pose, twist
+
+
+@inlined
+def _projected(jacobian: Array, covariance: Array) -> Array:
+    """jacobian @ covariance @ jacobian.T, where most of the Jacobian is zero."""
+    result = np.zeros((len(jacobian), len(jacobian)))
+    for i in range(len(jacobian)):
+        for k in range(jacobian.shape[1]):
+            for j in range(i + 1 if jacobian[i, k] else 0):
+                for n in range(jacobian.shape[1]):
+                    result[i, j] += jacobian[i, k] * covariance[k, n] * jacobian[j, n]
+        for j in range(i):
+            result[j, i] = result[i, j]
+    return result
 
 
 def with_unknown_scale(estimate: Estimate) -> Estimate:
@@ -83,12 +153,21 @@ class OdomFrame:
     def follow(self, estimate: Estimate, T_imu_base: Pose) -> BaseState:
         """The base in `odom`."""
         last, self._last = self._last, estimate
-        owed = np.zeros(3)
         if last and estimate.stamp_ns - last.stamp_ns <= _LONGEST_SMOOTHED_NS:
-            seconds = (estimate.stamp_ns - last.stamp_ns) * 1e-9
-            flown = (last.nav.v_world + estimate.nav.v_world) / 2 * seconds
-            owed = self.p_world_odom + estimate.nav.p_world_imu - last.nav.p_world_imu - flown
-            owed *= max(0.0, 1 - self._correction_speed * seconds / (float(np.sqrt(owed @ owed)) + 1e-12))
-        self.p_world_odom, state = owed, base_state(estimate, T_imu_base)
-        state.pose_covariance[:3, :3] += np.outer(owed, owed)
-        return replace(state, T_world_base=Pose(state.T_world_base.R, state.T_world_base.p - owed))
+            before, now, seconds = last.nav, estimate.nav, (estimate.stamp_ns - last.stamp_ns) * 1e-9
+            path = before.p_world_imu, before.v_world, now.p_world_imu, now.v_world
+            self.p_world_odom = _owed(self.p_world_odom, *path, seconds, self._correction_speed)
+        else:
+            self.p_world_odom = _NOTHING
+        return base_state(estimate, T_imu_base, self.p_world_odom)
+
+
+@kernel
+def _owed(
+    earlier: Floats1, p_before: Floats1, v_before: Floats1, p_now: Floats1, v_now: Floats1, seconds: float, speed: float
+) -> Array:
+    """The jumps so far, less what that speed has made up of them."""
+    flown = times(seconds / 2, added(vector(v_before, 0), 1.0, vector(v_now, 0)))
+    jump = added(added(vector(p_now, 0), -1.0, vector(p_before, 0)), -1.0, flown)
+    owed = added(vector(earlier, 0), 1.0, jump)
+    return as_array(times(max(0.0, 1 - speed * seconds / (np.sqrt(dot(owed, owed)) + 1e-12)), owed))

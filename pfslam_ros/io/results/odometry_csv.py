@@ -1,6 +1,6 @@
 """odometry.csv: the stream that an autopilot gets, one message a line. docs/contract.md explains the columns."""
 
-import numpy as np
+import math
 
 from pfslam_ros.core.geometry.rotations import to_quaternion
 from pfslam_ros.estimation.navigator.odometry import Odometry
@@ -15,8 +15,8 @@ _LINE = "%d.%09d" + ",%.5f" * 3 + ",%.7f" * 4 + ",%.4f" * 3 + ",%.5f" * 3 + ",%s
 
 def odometry_line(odometry: Odometry) -> str:
     state = odometry.state
-    variances = np.concatenate([state.pose_covariance.diagonal(), state.twist_covariance.diagonal()[:3]])
-    sigmas = np.sqrt(np.abs(variances)).tolist()
+    variances = state.pose_covariance.diagonal().tolist() + state.twist_covariance.diagonal().tolist()[:3]
+    sigmas = [math.sqrt(abs(variance)) for variance in variances]
     return _LINE % (
         *divmod(odometry.stamp_ns, 10**9),
         *state.T_world_base.p.tolist(),

@@ -16,9 +16,10 @@ def test_each_is_its_plain_product(seed):
     given, lower, kept = symmetric.copy(), np.tril(rng.normal(size=(rows, rows))), rng.permutation(size)[:5]
 
     assert np.allclose(algebra.sparse_product(sparse, given), sparse @ symmetric)
-    assert np.allclose(algebra.lower_product(lower, dense), lower @ dense)
+    assert np.allclose(algebra.lower_product(lower, dense.copy()), lower @ dense)
     assert np.array_equal(algebra.submatrix(given, kept), symmetric[np.ix_(kept, kept)])
-    reduced = algebra.plus_square(given, -1.0, dense)
+    reduced = algebra.less_square(given, dense)
+    algebra.mirror(reduced)
     assert np.allclose(reduced, symmetric - dense.T @ dense) and np.array_equal(reduced, reduced.T)
     assert np.array_equal(given, symmetric)  # particles share their covariances
 

@@ -154,7 +154,9 @@ def test_a_correction_carries_the_unseen_directions_along(rng):
     unseen = correction.state.unobservable_subspace(centre, T_imu_cam.p)
     assert np.allclose(unseen @ np.linalg.lstsq(unseen, carried, rcond=None)[0], carried)
     assert np.allclose(carried[:, 2], unseen[:, 2]) and np.linalg.matrix_rank(carried) == 4
-    assert np.allclose(correction.carry(covariance), T @ covariance @ T.T)
+    root, withheld = rng.normal(size=(5, state.size)), rng.normal(size=state.size)
+    reduced = covariance - root.T @ root + np.outer(withheld, withheld)
+    assert np.allclose(correction.carry(covariance, root, withheld), T @ reduced @ T.T)
 
 
 def test_second_order_noise_is_that_of_sampling(rng):

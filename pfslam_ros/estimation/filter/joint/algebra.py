@@ -48,33 +48,58 @@ def submatrix(matrix: Dense2, kept: Integers) -> Array:
 
 
 def lower_product(lower: Array, dense: Array) -> Array:
-    """lower @ dense, where the first is triangular."""
-    return blas.dtrmm(1.0, lower, dense.T, side=1, lower=True, trans_a=True).T
+    """lower @ dense, where the first is triangular. It overwrites the second."""
+    return blas.dtrmm(1.0, lower, dense.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
 
 
-def plus_square(symmetric: Array, factor: float, root: Array) -> Array:
-    """symmetric + factor root.T @ root, exactly symmetric."""
-    result = blas.dsyrk(factor, root.T, beta=1.0, c=symmetric.T, lower=True).T
-    _mirror(result)
-    return result
+def less_square(symmetric: Array, root: Array) -> Array:
+    """symmetric - root.T @ root, in the upper triangle only."""
+    return blas.dsyrk(-1.0, root.T, beta=1.0, c=symmetric.T, lower=True).T
 
 
 @kernel
-def _mirror(matrix: Dense2) -> None:
-    for i in range(len(matrix)):
+def mirror(upper: Dense2) -> None:
+    """Four columns at a time, so that each line of the cache is fetched less often."""
+    size = len(upper)
+    for i in range(0, size - 3, 4):
+        a, b, c, d = upper[i], upper[i + 1], upper[i + 2], upper[i + 3]
         for j in range(i):
-            matrix[i, j] = matrix[j, i]
+            source = upper[j]
+            a[j], b[j], c[j], d[j] = source[i], source[i + 1], source[i + 2], source[i + 3]
+    for i in range(size):
+        for j in range(i // 4 * 4 if i < size // 4 * 4 else 0, i):
+            upper[i, j] = upper[j, i]
 
 
 @kernel
-def stretched_plus_pairs(symmetric: Dense2, stretch: Floats1, left: Dense2, right: Dense2) -> Array:
-    """D symmetric D + left.T @ right + right.T @ left, where D = diag(stretch) and the others have four rows."""
-    result, stretch = np.empty_like(symmetric), stretch.copy()
-    for i in range(len(result)):
-        source, out, of_left, of_right = symmetric[i], result[i], left[:, i].copy(), right[:, i].copy()
-        for j in range(len(out)):
-            total = stretch[i] * stretch[j] * source[j]
-            for k in range(4):
-                total += of_left[k] * right[k, j] + of_right[k] * left[k, j]
+def transform_upper(upper: Dense2, added: Floats1, stretch: Floats1, shift: Floats2, reading: Floats2) -> None:
+    """The upper triangle of P becomes that of T (P + added added') T', where T = diag(stretch) + shift @ reading.
+
+    `reading` has four rows, and is mostly zeros.
+    """
+    size = len(upper)
+    read, corner = np.zeros((4, size)), np.zeros((4, 4))
+    for k in range(4):
+        for i in range(size):
+            for j in range(size if reading[k, i] else 0):
+                read[k, j] += reading[k, i] * (upper[min(i, j), max(i, j)] + added[i] * added[j])
+        for n in range(4):
+            for j in range(size):
+                corner[k, n] += read[k, j] * reading[n, j]
+    # The result is D P D + the sum of left[k]' right[k], which is symmetric.
+    left, right, factors = np.empty((9, size)), np.empty((9, size)), stretch.copy()
+    for j in range(size):
+        for k in range(4):
+            half = read[k, j] * stretch[j]
+            for n in range(4):
+                half += corner[k, n] / 2 * shift[j, n]
+            left[k, j] = right[4 + k, j] = half
+            right[k, j] = left[4 + k, j] = shift[j, k]
+        left[8, j] = right[8, j] = added[j] * stretch[j]
+    for i in range(size):
+        out, factor, weights = upper[i], factors[i], left[:, i].copy()
+        for j in range(np.uint64(i), np.uint64(size)):
+            total = factor * factors[j] * out[j]
+            for k in range(9):
+                total += weights[k] * right[k, j]
             out[j] = total
-    return result

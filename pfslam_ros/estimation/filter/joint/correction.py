@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.joint.algebra import sparse_product, stretched_plus_pairs
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.estimation.filter.joint import algebra
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, ACCEL_MODEL
 
 _LARGEST_FACTOR = 2.5
-_TILT = slice(0, 2)
 _ACCEL_ERRORS = np.r_[ACCEL_BIAS, ACCEL_MODEL]
 
 
@@ -27,26 +27,51 @@ class Correction:
         self._reading[3] = before.scale_reading(covariance)
 
         directions = before.unobservable_subspace(centre, p_imu_cam)
-        enlarged = float(self._reading[3] @ error)
-        self.scale_factor = factor = 1 / min(max(1 - enlarged, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
-        rest = error - enlarged * directions[:, 3]
-        rest[_ACCEL_ERRORS] *= factor
-        rest += directions[:, _TILT] @ ((factor - 1) * rest[_TILT])
-        self.state = before.plus(rest).scaled(factor, centre, p_imu_cam)
+        rest, factor = _without_scaling(error, directions, self._reading[3])
+        self.scale_factor, self.state = factor, before.plus(rest).scaled(factor, centre, p_imu_cam)
 
         self._stretch = before.stretch(factor)
         self._stretch[_ACCEL_ERRORS] = factor
         after = self.state.unobservable_subspace(centre, p_imu_cam)
-        after[:, 3] += after[:, _TILT] @ rest[_TILT]
-        after[_ACCEL_ERRORS, 3] += rest[_ACCEL_ERRORS]
-        self._shift = after * [factor, factor, 1.0, factor] - self._stretch[:, None] * directions
+        self._shift = _shift_of(directions, after, rest, self._stretch, factor)
 
     def pull_back(self, jacobian: Array) -> Array:
         """A Jacobian at the new state, as one in the errors of the old."""
         return jacobian * self._stretch + (jacobian @ self._shift) @ self._reading
 
-    def carry(self, covariance: Array) -> Array:
-        """T @ covariance @ T.T"""
-        read, shift = sparse_product(self._reading, covariance), np.ascontiguousarray(self._shift.T)
-        half = read * self._stretch + (read @ self._reading.T / 2) @ shift
-        return stretched_plus_pairs(covariance, self._stretch, half, shift)
+    def carry(self, covariance: Array, gain_root: Array, withheld: Array) -> Array:
+        """T @ (covariance - gain_root.T @ gain_root + outer(withheld, withheld)) @ T.T"""
+        result = algebra.less_square(covariance, gain_root)
+        algebra.transform_upper(result, withheld, self._stretch, self._shift, self._reading)
+        algebra.mirror(result)
+        return result
+
+
+@kernel
+def _without_scaling(error: Floats1, directions: Floats2, scale_reading: Floats1) -> tuple[Array, float]:
+    """The factor by which the error enlarges the scene, and the rest of it, in the old scale's units."""
+    enlarged, rest = 0.0, error.copy()
+    for i in range(len(error)):
+        enlarged += scale_reading[i] * error[i]
+    factor = 1 / min(max(1 - enlarged, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
+    for i in range(len(error)):
+        rest[i] -= enlarged * directions[i, 3]
+    for i in _ACCEL_ERRORS:
+        rest[i] *= factor
+    about_x, about_y = (factor - 1) * rest[0], (factor - 1) * rest[1]
+    for i in range(len(error)):
+        rest[i] += about_x * directions[i, 0] + about_y * directions[i, 1]
+    return rest, factor
+
+
+@kernel
+def _shift_of(before: Floats2, after: Floats2, rest: Floats1, stretch: Floats1, factor: float) -> Array:
+    """What takes the unobservable directions before the step to those after it, once they are stretched."""
+    shift = np.empty((len(rest), 4))
+    for i in range(len(rest)):
+        for k in range(4):
+            shift[i, k] = after[i, k] * (1.0 if k == 2 else factor) - stretch[i] * before[i, k]
+        shift[i, 3] += factor * (after[i, 0] * rest[0] + after[i, 1] * rest[1])
+    for i in _ACCEL_ERRORS:
+        shift[i, 3] += factor * rest[i]
+    return shift

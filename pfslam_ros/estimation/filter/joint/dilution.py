@@ -8,7 +8,9 @@ docs/calibration.md has the derivation.
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.arrays import Array, Floats2
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry.small import product, row, store
 from pfslam_ros.estimation.filter.joint.state import JointState
 from pfslam_ros.estimation.filter.navigation import ACCEL_MATRIX, POSITION, VELOCITY
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
@@ -21,9 +23,20 @@ _OPEN_SCALE = 0.4  # a sigma; one that is wider has nothing to give back
 
 def carried_noise(noise: Array, piece: Preintegrated, R_world_imu: Array) -> Array:
     """The covariance (6, 6) that the IMU has added to position and velocity, after one more piece."""
-    to_world, coast = np.zeros((6, 6)), np.eye(6) + piece.seconds * np.eye(6, k=3)
-    to_world[:3, :3] = to_world[3:, 3:] = R_world_imu
-    return coast @ noise @ coast.T + to_world @ piece.covariance[MOTION, MOTION] @ to_world.T
+    return _carried(noise, piece.covariance[MOTION, MOTION], R_world_imu, piece.seconds)
+
+
+@kernel
+def _carried(noise: Floats2, added: Floats2, R_world_imu: Floats2, seconds: float) -> Array:
+    to_world, coast = np.zeros((6, 6)), np.zeros((6, 6))
+    for i in range(6):
+        coast[i, i], coast[i % 3, 3 + i % 3] = 1.0, seconds
+        store(to_world[i], i // 3 * 3, row(R_world_imu, i % 3))
+    result, turned = product(coast, product(coast, noise).T), product(to_world, product(to_world, added).T)
+    for i in range(6):
+        for j in range(6):
+            result[i, j] += turned[i, j]
+    return result
 
 
 def noise_information(noise: Array, by_motion: Array, innovations: Array) -> float:
@@ -44,4 +57,4 @@ def undiluted(state: JointState, covariance: Array, gain_root: Array, informatio
     variance = float(reading @ with_scale)
     information = min(information, _LARGEST_SHARE / variance)
     information /= 1 - information * variance
-    return information * with_scale, np.sqrt(information * (variance < _OPEN_SCALE**2)) * with_scale[None]
+    return information * with_scale, np.sqrt(information * (variance < _OPEN_SCALE**2)) * with_scale

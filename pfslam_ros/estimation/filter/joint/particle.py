@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -77,13 +78,13 @@ class JointParticle:
         sane = _NEAREST < 1 / self.scene_inverse_depth < _FARTHEST and self.covariance[0, 0] < 1.0
         return sane and 2 * self.trusted.sum() >= len(self.misses)
 
-    @property
+    @cached_property
     def scale_sigma(self) -> float:
         """How well the distance to the scene is known, as a share of it."""
         if not len(self.misses):
             return _SCENE_SIGMA
         reading = self.state.scale_reading(self.covariance)
-        return float(np.sqrt(reading @ self.covariance @ reading))
+        return float(np.sqrt(algebra.sparse_product(reading[None], self.covariance)[0] @ reading))
 
     def proposed(self, motion: Motion) -> JointParticle:
         nav, covariance = self.state.nav, self.covariance.copy()
@@ -119,9 +120,11 @@ class JointParticle:
                     innovations,
                 )
             rows = gating.rows_of(accepted)
-            gain_root, whitened = algebra.lower_product(W, HP.take(rows, 0)), W @ innovations.ravel()[rows]
-            held = self._held(gain_root, T_imu_cam)
-            error = whitened @ (gain_root - held)
+            gain_root, whitened = (
+                algebra.lower_product(W, HP if accepted.all() else HP.take(rows, 0)),
+                W @ innovations.ravel()[rows],
+            )
+            error, held = self._error(whitened, gain_root, T_imu_cam)
             if not self.holds_scale:
                 spurious = dilution.noise_information(self.imu_noise, W @ H[rows, dilution.MOTION], whitened)
                 step, held = dilution.undiluted(self.state, self.covariance, gain_root, spurious)
@@ -137,7 +140,7 @@ class JointParticle:
 
         particle = JointParticle(
             correction.state,
-            correction.carry(self._reduced(gain_root, held)),
+            correction.carry(self.covariance, gain_root, held),
             self.misses,
             max(float(projection.inverse_distances[accepted].mean()), self.scene_inverse_depth / 4),
             self.holds_scale,
@@ -153,14 +156,16 @@ class JointParticle:
         HP = algebra.sparse_product(H, self.covariance)
         W = gating.whitener(HP @ H.T + np.eye(len(H)))
         gain_root, whitened = W @ HP, W @ innovations
-        held = self._held(gain_root, T_imu_cam)
-        covariance, error = self._reduced(gain_root, held), whitened @ (gain_root - held)
+        error, held = self._error(whitened, gain_root, T_imu_cam)
         log_likelihood = float(np.log(W.diagonal()).sum() - whitened @ whitened / 2)
         if not len(self.misses):
+            covariance = algebra.less_square(self.covariance, gain_root)
+            algebra.mirror(covariance)
             return replace(self, state=self.state.plus(error), covariance=covariance), log_likelihood
         correction = Correction(self.state, error, self.covariance, T_imu_cam.p)
         scene = self.scene_inverse_depth / correction.scale_factor
-        covariance, grown_by = correction.carry(covariance), self.grown_by * correction.scale_factor
+        covariance = correction.carry(self.covariance, gain_root, held)
+        grown_by = self.grown_by * correction.scale_factor
         after = JointParticle(correction.state, covariance, self.misses, scene, grown_by=grown_by, climbed=self.climbed)
         return after, log_likelihood
 
@@ -247,16 +252,17 @@ class JointParticle:
         sigmas = np.maximum(_RELIEF_SIGMA * np.maximum(guesses, known.mean()), known.std())
         return guesses, by_peers, np.diag(sigmas**2)
 
-    def _held(self, gain_root: Array, T_imu_cam: Pose) -> Array | float:
-        """The part of the gain that is not applied, as in a Schmidt filter."""
-        if not self.holds_scale or not len(self.misses):
-            return 0.0
-        scaling = self.state.unobservable_subspace(self.state.p_world_anchors[0], T_imu_cam.p)[:, 3]
-        return np.outer(gain_root @ self.state.scale_reading(self.covariance), scaling)
+    def _error(self, whitened: Array, gain_root: Array, T_imu_cam: Pose) -> tuple[Array, Array]:
+        """The Kalman step, and a row whose square stays in the covariance.
 
-    def _reduced(self, gain_root: Array, held: Array | float) -> Array:
-        reduced = algebra.plus_square(self.covariance, -1.0, gain_root)
-        return algebra.plus_square(reduced, 1.0, held) if isinstance(held, np.ndarray) else reduced
+        While the scale is held, its part of the gain is not applied, as in a Schmidt filter.
+        """
+        error = whitened @ gain_root
+        if not self.holds_scale or not len(self.misses):
+            return error, np.zeros(len(error))
+        scaling = self.state.unobservable_subspace(self.state.p_world_anchors[0], T_imu_cam.p)[:, 3]
+        on_scale = gain_root @ self.state.scale_reading(self.covariance)
+        return error - (whitened @ on_scale) * scaling, np.sqrt(on_scale @ on_scale) * scaling
 
     def _counting_misses(self, observations: Observations, accepted: Array) -> JointParticle:
         misses = self.misses.copy()

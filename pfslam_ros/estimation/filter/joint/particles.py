@@ -131,7 +131,9 @@ class JointParticles:
 
         # With no motion to see, the IMU's noise would pass for motion too far off to see, and every scale would grow.
         standing = not self.scale_known and self._standstill.update(self._stamp_ns, points)
-        self._particles = [replace(particle, holds_scale=standing) for particle in self._particles]
+        self._particles = [
+            one if one.holds_scale == standing else replace(one, holds_scale=standing) for one in self._particles
+        ]
 
         parents, updates = [], []
         for parent, particle in enumerate(self._particles):

@@ -6,7 +6,7 @@ landmarks were first seen), then three for each landmark: two offsets from its f
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class JointState:
     def scaled(self, factor: float, centre: Array, p_imu_cam: Array) -> JointState:
         lever_world = self._lever_world(p_imu_cam)
         p_world_imu = centre + factor * (self.nav.p_world_imu + lever_world - centre) - lever_world
-        nav = replace(self.nav, p_world_imu=p_world_imu, v_world=factor * self.nav.v_world)
+        nav = self.nav.placed(self.nav.R_world_imu, p_world_imu, factor * self.nav.v_world)
         p_world_anchors = centre + factor * (self.p_world_anchors - centre)
         return JointState(nav, self.R_world_anchors, p_world_anchors, self.landmarks / (1.0, 1.0, factor))
 

@@ -23,6 +23,7 @@ class StartGuide:
             self._until_ns = correction.stamp_ns + _GUIDED_NS
         if correction.stamp_ns > self._until_ns:
             return False
+        loop.catch_up()
         R_then_now = join(since, loop.estimate.nav.bias).whole.R_start_end if since else np.eye(3)
         seconds = sum(piece.seconds for piece in since)
         log_likelihoods = loop.particles.learn_from_map(

@@ -16,6 +16,7 @@ from pfslam_ros.estimation.filter.navigation import POSITION, YAW
 
 DEPTH = np.dtype([("id", "<u4"), ("distance", "<f8")])
 
+_UNMOVED = Pose.identity()
 _MOST_PARTICLES = 6
 # Likelihoods against that of a perfect fit. A loop closure is taken on its own within about four standard deviations.
 # One that is farther off, or the first in a saved map, wins when others agree with it.
@@ -62,7 +63,7 @@ class MapToOdom:
     @property
     def T_map_world(self) -> Pose:
         best = self._particles[0].correction
-        return best.T_map_world if best else Pose.identity()
+        return best.T_map_world if best else _UNMOVED
 
     @property
     def believed(self) -> MapCorrection | None:
@@ -91,6 +92,8 @@ class MapToOdom:
         if not self.placed:
             return None
         best, p_world_imu = self._particles[0].correction, estimate.nav.p_world_imu
+        if best is None and len(self._particles) == 1:
+            return estimate
         moved = estimate.moved(self.T_map_world)
         covariance = moved.covariance.copy()
         if best:
