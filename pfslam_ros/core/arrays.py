@@ -16,12 +16,14 @@ Integers = Annotated[Array, "int64", 1]
 Dense2 = Annotated[Array, "float64", 2, "dense"]
 Dense3 = Annotated[Array, "float64", 3, "dense"]
 Singles2 = Annotated[Array, "float32", 2, "dense"]
+Bytes2 = Annotated[Array, "uint8", 2, "dense"]
 Words2 = Annotated[Array, "uint64", 2, "dense"]
 
 
 def quantile(values: Array, share: float = 0.5) -> float:
     """As np.quantile, whose preparations take ten times as long as sorting a frame's points."""
-    ordered, place = np.sort(values, axis=None), share * (values.size - 1)
+    ordered, place = values.flatten(), share * (values.size - 1)
+    ordered.sort()
     below, above = float(ordered[int(place)]), float(ordered[min(int(place) + 1, values.size - 1)])
     return below + place % 1 * (above - below) if place % 1 else below
 
@@ -33,7 +35,7 @@ def joined(*tables: Array) -> Array:
 
 def pair_ids(first: Array, second: Array) -> tuple[Array, Array]:
     """Indices into two tables of the rows with the same `id`, in its order."""
-    ids = np.concatenate([first["id"], second["id"]])
+    ids = np.concatenate((first["id"], second["id"]))
     order = ids.argsort(kind="stable")
     ids, in_first = ids[order], order < len(first)
     (at,) = ((ids[1:] == ids[:-1]) & (in_first[:-1] > in_first[1:])).nonzero()
@@ -44,5 +46,6 @@ def among(values: Array, others: Array) -> Array:
     """As np.isin, for a frame's few values."""
     if not len(others):
         return np.zeros(len(values), bool)
-    others = np.sort(others)
+    others = others.copy()
+    others.sort()
     return others.take(others.searchsorted(values), mode="clip") == values

@@ -94,10 +94,7 @@ class Settings(BaseModel):
         default="optical", description="link: the transform leads to the camera's body frame, x forward and z up."
     )
     update_rate: float = Field(
-        default=10.0,
-        ge=0,
-        le=1000,
-        description="Updates a second while the view changes little. 0: every frame.",
+        default=5.0, ge=0, le=1000, description="Updates a second while the view changes little. 0: every frame."
     )
     refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
     map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")

@@ -15,6 +15,7 @@ _RATIO, _VECTOR_RATIO = 0.75, 0.7
 _LENIENT = 70, 0.92  # for views from far apart, whose pairs a geometric test will sift
 _DISC_Y, _DISC_X = np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1]
 _DISC_WEIGHTS = ((_DISC_X + 1j * _DISC_Y) * (np.hypot(_DISC_X, _DISC_Y) <= _RADIUS)).ravel()
+_ORB = cv2.ORB.create(nlevels=1, edgeThreshold=_RADIUS + 4)
 
 
 def describe(image: Array, pixels: Array) -> tuple[Array, Array]:
@@ -25,17 +26,17 @@ def describe(image: Array, pixels: Array) -> tuple[Array, Array]:
     columns, rows = (np.rint(pixels).astype(int) + _BORDER).T
     if len(pixels) * _SIDE**2 < padded.size:  # OpenCV smooths all that it is given, so it gets only their surroundings
         padded = np.hstack(
-            [padded[y - _BORDER :, x - _BORDER :][:_SIDE, :_SIDE] for x, y in zip(columns, rows, strict=True)]
+            [padded[y - _BORDER : y + _BORDER, x - _BORDER : x + _BORDER] for x, y in np.c_[columns, rows].tolist()]
         )
         columns, rows = _SIDE * np.arange(len(pixels)) + _BORDER, np.full(len(pixels), _BORDER)
     # OpenCV orients only the points that it has detected itself.
     discs = np.lib.stride_tricks.sliding_window_view(padded, _DISC_X.shape)[rows - _RADIUS, columns - _RADIUS]
     angles = np.angle(discs.reshape(len(pixels), -1) @ _DISC_WEIGHTS)
     keypoints = [
-        cv2.KeyPoint(float(x), float(y), 2 * _RADIUS + 1, float(degrees))
-        for x, y, degrees in zip(columns, rows, np.degrees(angles) % 360, strict=True)
+        cv2.KeyPoint(x, y, 2 * _RADIUS + 1, degrees)
+        for x, y, degrees in np.column_stack([columns, rows, np.degrees(angles) % 360]).tolist()
     ]
-    _, descriptors = cv2.ORB.create(nlevels=1, edgeThreshold=_RADIUS + 4).compute(padded, keypoints)
+    _, descriptors = _ORB.compute(padded, keypoints)
     return descriptors, angles
 
 

@@ -4,6 +4,7 @@ The paper drops every pair that is far from the homography, which also drops tre
 the plane can only slide along its epipolar line, so here that part of the distance is forgiven.
 """
 
+import cv2
 import numpy as np
 
 from pfslam_ros.core.arrays import Array, Floats2, Floats3, quantile
@@ -24,7 +25,9 @@ _LARGEST_SHARE = 0.15
 
 def fit_plane(rays: Array, inverse_depths: Array) -> Array:
     """The plane's normal over its distance, such that a ray meets it at the inverse depth `ray @ plane`."""
-    return np.linalg.lstsq(rays, inverse_depths, rcond=1e-3)[0]
+    squares, axes, _ = cv2.SVDecomp(rays.T @ rays)  # np.linalg.lstsq takes five times as long
+    spanned = squares[:, 0] > 1e-6 * squares[0, 0]
+    return axes @ (inverse_depths @ rays @ axes * spanned / (squares[:, 0] + 1e-300))
 
 
 def displacement_homography(T_now_before: Pose, plane_before: Array) -> Array:

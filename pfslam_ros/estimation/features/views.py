@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, pair_ids
+from pfslam_ros.core.arrays import Array, pair_ids, quantile
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.images import EncodedImage
@@ -84,8 +84,14 @@ def _has_moved(last: FeatureFrame, frame: FeatureFrame) -> bool:
     if len(in_last) < (1 - _TURNOVER) * len(last.points):
         return True
     before, now = last.points["ray"][in_last], frame.points["ray"][in_frame]
-    spread_change = np.log(now.var(axis=0).sum() / before.var(axis=0).sum()) / 2
-    return bool(np.median(np.linalg.norm(now - before, axis=1)) > _PARALLAX or abs(spread_change) > _HEIGHT_CHANGE)
+    spread_change = np.log(_variance(now) / _variance(before)) / 2
+    return bool(quantile(((now - before) ** 2).sum(axis=1)) > _PARALLAX**2 or abs(spread_change) > _HEIGHT_CHANGE)
+
+
+def _variance(rays: Array) -> float:
+    """Summed over the axes, of unit vectors."""
+    mean = rays.sum(axis=0) / len(rays)
+    return float(1 - mean @ mean)
 
 
 def _pinhole_inside(camera: Camera) -> Camera:

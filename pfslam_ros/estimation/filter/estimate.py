@@ -26,11 +26,11 @@ class Estimate:
 
     @property
     def position_sigma(self) -> float:
-        return float(np.sqrt(np.trace(self.covariance[POSITION, POSITION])))
+        return float(np.sqrt(sum(self.covariance.diagonal()[POSITION].tolist())))
 
     @property
     def velocity_sigma(self) -> float:
-        return float(np.sqrt(np.trace(self.covariance[VELOCITY, VELOCITY])))
+        return float(np.sqrt(sum(self.covariance.diagonal()[VELOCITY].tolist())))
 
     def moved(self, T_new_old: Pose) -> Estimate:
         """In another level frame."""

@@ -17,7 +17,7 @@ from pfslam_ros.estimation.filter.weighting import normalised, stratify
 from pfslam_ros.estimation.inertial.integrator import Motion
 
 # An image changes little while this share of the points stays, and they have typically moved by less than this.
-_STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.05  # radians
+_STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.08  # radians
 _SOUND_AGREEMENT, _SOUND_MATCHES = 0.75, 20  # matches over the tracks that were offered; and their number
 
 

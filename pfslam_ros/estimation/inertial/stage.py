@@ -74,7 +74,8 @@ class InertialStage:
                 self._add_image(one)
             else:
                 self._add_sample(one)
-            motions += self._ready()
+            if self._cut:
+                motions += self._ready()
         return motions
 
     def _add_sample(self, sample: Sample) -> None:

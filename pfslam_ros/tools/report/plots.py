@@ -146,6 +146,7 @@ def tidy(axes: Axes, label: str) -> Axes:
 
 def saved(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    options: dict[str, Any] = {"metadata": {"Software": None}} if kind == "png" else {}  # Matplotlib 3.6 refuses None
+    png: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+    options = png if kind == "png" else {}  # Matplotlib 3.6 refuses None
     figure.savefig(buffer, format=kind, dpi=110, **options)
     return buffer.getvalue()

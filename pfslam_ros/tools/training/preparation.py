@@ -18,8 +18,8 @@ from pfslam_ros.io.object_file import SUFFIX, network_paths, save_object
 from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.tools.training.synthesis import Synthesiser
 
-STEPS = 3000
-_UNET_SHARE = 7 / 30  # of the steps, where it only proposes
+STEPS = 5800
+_UNET_SHARE = 6 / 29  # of the steps, where it only proposes
 _UNKNOWN_COLOUR = 160.0
 _WITHOUT_ENCODER = "Smaller networks are trained from scratch instead, and those do poorly on real photographs."
 

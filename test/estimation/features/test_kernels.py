@@ -10,6 +10,7 @@ from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.estimation.features.descriptors import describe
 from pfslam_ros.estimation.features.tracking import image_motion, matrices, patches
 from pfslam_ros.estimation.features.tracking.corners import find_corners
+from pfslam_ros.estimation.features.tracking.pyramid import build_pyramid
 
 
 def texture(rng, height, width):
@@ -100,3 +101,14 @@ def test_stacks_of_small_matrices():
     assert np.allclose(matrices.warped(covariances, warps), warps @ covariances @ warps.transpose(0, 2, 1))
     lower = np.linalg.cholesky(4 * covariances + 0.01 * np.eye(2))
     assert np.allclose(matrices.whitened(jacobians, covariances, 2.0, 0.1), np.linalg.solve(lower, jacobians))
+
+
+@pytest.mark.parametrize("shape", [(48, 75), (31, 64), (9, 5), (2, 3), (1, 1)])
+def test_the_pyramid_is_opencvs(shape):
+    image = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+    image.flags.writeable = False  # as one from a message is
+    smoothing = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)
+    expected = cv2.sepFilter2D(image, cv2.CV_32F, smoothing, smoothing)
+    for level in build_pyramid(image, 4):
+        assert level == pytest.approx(expected, abs=1e-3)
+        expected = cv2.pyrDown(expected)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats2, Singles2
+from pfslam_ros.core.arrays import Array, Floats2, Integers, Singles2
 from pfslam_ros.core.compiled import inlined, kernel
 
 _BLOCK = 7  # pixels a side, over which the slopes are summed
@@ -14,8 +14,9 @@ _LEAST_DISTANCE = 5  # at most _RIM + 1, so that the disc around a corner lies i
 def find_corners(image: Array) -> Array:
     """Pixels (n, 2), strongest first."""
     peaks = _peaks(image)
-    peaks = peaks[peaks[:, 2] > _LEAST_QUALITY * peaks[:, 2].max(initial=0.0)]
-    return _thinned(peaks[np.argsort(-peaks[:, 2], kind="stable")], image.shape[0], image.shape[1])
+    # Strengths have single precision, so this parts only equal ones, and alike on every machine.
+    order = (peaks[:, 2] * (np.arange(len(peaks)) * 2.0**-48 - 1)).argsort()
+    return _thinned(peaks, order, image.shape[0], image.shape[1])
 
 
 @kernel
@@ -75,11 +76,11 @@ def _least_eigenvalues(products: Array, sums: Array, strengths: Array) -> None:
 
 
 @kernel
-def _thinned(peaks: Floats2, height: int, width: int) -> Array:
+def _thinned(peaks: Floats2, order: Integers, height: int, width: int) -> Array:
     free, corners, count = np.ones((height, width), np.bool_), np.empty((len(peaks), 2)), 0
-    for n in range(len(peaks)):
+    for n in order:
         x, y = int(peaks[n, 0]), int(peaks[n, 1])
-        if free[y, x]:
+        if free[y, x] and peaks[n, 2] > _LEAST_QUALITY * peaks[order[0], 2]:
             corners[count, 0], corners[count, 1] = x, y
             count += 1
             for dy in range(1 - _LEAST_DISTANCE, _LEAST_DISTANCE):

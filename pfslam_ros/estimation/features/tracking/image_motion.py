@@ -37,10 +37,9 @@ def _warps(before: Floats3, after: Floats3, homography: Floats2) -> Array:
 
 def fit(camera: Camera, rays_before: Array, rays_after: Array) -> Array | None:
     """The homography that most pairs of rays follow, or None where no believable one exists."""
-    ahead = (rays_before[:, 2] > 0.2) & (rays_after[:, 2] > 0.2)
-    if ahead.sum() < _FEWEST_POINTS:
+    before, after = _on_image_plane(rays_before, rays_after)
+    if len(before) < _FEWEST_POINTS:
         return None
-    before, after = (rays[:, :2] / rays[:, 2:] for rays in (rays_before[ahead], rays_after[ahead]))
     homography, agreeing = _fit_to_most(before, after, _TOLERANCE / camera.fx)
     if agreeing < _CLEAR_MAJORITY * len(before):
         homography, _ = cv2.findHomography(before, after, cv2.RANSAC, _TOLERANCE / camera.fx, maxIters=200)
@@ -48,6 +47,19 @@ def fit(camera: Camera, rays_before: Array, rays_after: Array) -> Array | None:
         return None
     largest, _, least = cv2.SVDecomp(homography)[0].ravel()
     return homography if largest < 3 * least and cv2.determinant(homography) > 0 else None
+
+
+@kernel
+def _on_image_plane(rays_before: Floats2, rays_after: Floats2) -> tuple[Array, Array]:
+    """Of the pairs that lie well ahead of the camera."""
+    before, after, count = np.empty((len(rays_before), 2)), np.empty((len(rays_before), 2)), 0
+    for n in range(len(before)):
+        if rays_before[n, 2] > 0.2 and rays_after[n, 2] > 0.2:
+            for k in range(2):
+                before[count, k] = rays_before[n, k] / rays_before[n, 2]
+                after[count, k] = rays_after[n, k] / rays_after[n, 2]
+            count += 1
+    return before[:count], after[:count]
 
 
 @kernel

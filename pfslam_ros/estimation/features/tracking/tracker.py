@@ -15,7 +15,7 @@ from pfslam_ros.estimation.features.working_size import working_camera, working_
 
 _PYRAMID_LEVELS = 4
 _LEAST_FOLLOW_CORRELATION = 0.7
-_REFILL_BELOW = 0.9
+_REFILL_BELOW = 0.85
 _SEARCH_LOST_ABOVE = 0.15  # of the wanted number; fewer are not worth describing every corner
 _REMEMBER_LOST_NS = 1_500_000_000
 # A track's errors are alike from frame to frame, while the filter takes them as independent.
@@ -69,17 +69,14 @@ class Tracker:
         kept[kept] = self._mask.allows(moved["pixel"][kept])
         self._tracks, self._last_motion = moved.compress(kept), motion
         tracks.note_motion(self._tracks, np.hypot(*(moved["pixel"] - before["pixel"]).T)[kept])
-        self._lost = joined(self._lost, before.compress(hidden & (before["age"] > 0)))
+        if hidden.any():
+            self._lost = joined(self._lost, before.compress(hidden & (before["age"] > 0)))
         self._renew_outgrown(pyramid[0])
 
     def _renew_outgrown(self, image: Array) -> None:
-        """In a climb the points draw together. Those that have come too close make room for a spread of new ones."""
-        outgrown, pixels = tracks.outgrown(self._tracks), self._tracks["pixel"]
+        spacing = flock_spacing(self._max_features, (self._camera.width, self._camera.height))
+        outgrown, keep = tracks.outgrown(self._tracks["warp"], self._tracks["pixel"], float(spacing))
         if outgrown.any():
-            spacing = flock_spacing(self._max_features, (self._camera.width, self._camera.height))
-            keep = ~outgrown
-            for k in np.flatnonzero(outgrown):
-                keep[k] = not (np.hypot(*(pixels[:k] - pixels[k]).T) < spacing).any()
             self._tracks = self._tracks.compress(keep)
             self._templates.renew(self._tracks, outgrown[keep], image)
 
@@ -161,4 +158,4 @@ class Tracker:
 
 def _turns(angles: Array) -> Array:
     cos, sin = np.cos(angles), np.sin(angles)
-    return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)
+    return np.array([cos, -sin, sin, cos]).T.reshape(-1, 2, 2)

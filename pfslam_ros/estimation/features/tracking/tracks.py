@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats2, quantile
-from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Floats3, quantile
+from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.estimation.features.tracking import matrices, patches
 
@@ -34,15 +34,20 @@ _STEP_NOISE, _RIDING_SHARE = 0.08, 0.08
 
 
 def inside(camera: Camera, pixels: Array) -> Array:
-    return _inside(np.asarray(pixels, float), camera.width - MARGIN, camera.height - MARGIN, MARGIN)
+    return _inside(np.asarray(pixels, float), camera.width, camera.height)
 
 
 @kernel
-def _inside(pixels: Floats2, right: int, bottom: int, margin: int) -> Array:
+def _inside(pixels: Floats2, width: int, height: int) -> Array:
     within = np.empty(len(pixels), np.bool_)
     for n in range(len(pixels)):
-        within[n] = margin <= pixels[n, 0] < right and margin <= pixels[n, 1] < bottom
+        within[n] = _is_inside(pixels[n], width, height)
     return within
+
+
+@inlined
+def _is_inside(pixel: Array, width: int, height: int) -> bool:
+    return MARGIN <= pixel[0] < width - MARGIN and MARGIN <= pixel[1] < height - MARGIN
 
 
 class Templates:
@@ -71,25 +76,46 @@ class Templates:
         Tracks are `continued` from the last frame, or else proposed by a descriptor at a nearby corner.
         """
         pixels, warps = tracks["pixel"].copy(), tracks["warp"].copy()
-        in_view = inside(self._camera, pixels)
         correlations, covariances = patches.align(image, self._patches, tracks["slot"], pixels, warps)
-        shift = np.hypot(*(pixels - tracks["pixel"]).T)
-        tracks["pixel"], tracks["warp"], tracks["ray"] = pixels, warps, self._camera.unproject(pixels)
-        tracks["covariance"] = covariances = matrices.warped(covariances, warps)
-        correlated, misfit = correlations > _LEAST_CORRELATION, 1 - correlations
-        tracks["least_misfit"] = np.minimum(tracks["least_misfit"], misfit)
+        covariances, rays = matrices.warped(covariances, warps), self._camera.unproject(pixels)
+        least_misfits = np.minimum(tracks["least_misfit"], 1 - correlations)
         # Blur or a change of exposure worsens every fit at once, and is no reason to end a track.
-        shared = quantile((misfit - tracks["least_misfit"])[correlated]) if continued and correlated.any() else 0.0
-        fits = (
+        worse = (1 - correlations - least_misfits)[correlations > _LEAST_CORRELATION]
+        usual_misfits = least_misfits + (quantile(worse) if continued and len(worse) else 0.0)
+        found, size = (pixels, rays, warps, covariances, correlations), (self._camera.width, self._camera.height)
+        verdicts = _judged(tracks["pixel"], *found, usual_misfits, 2.5 if continued else 4.0, *size)
+        tracks["pixel"], tracks["warp"], tracks["ray"] = pixels, warps, rays
+        tracks["covariance"], tracks["least_misfit"] = covariances, least_misfits
+        return verdicts
+
+
+@kernel
+def _judged(
+    starts: Floats2,
+    pixels: Floats2,
+    rays: Floats2,
+    warps: Floats3,
+    covariances: Floats3,
+    correlations: Floats1,
+    usual_misfits: Floats1,
+    most_shift: float,
+    width: int,
+    height: int,
+) -> tuple[Array, Array]:
+    fits, hidden = np.empty(len(pixels), np.bool_), np.empty(len(pixels), np.bool_)
+    for n in range(len(pixels)):
+        correlated = correlations[n] > _LEAST_CORRELATION
+        fits[n] = (
             correlated
-            & (misfit < _MOST_ADDED_MISFIT + 2 * (tracks["least_misfit"] + shared))
-            & (shift < (2.5 if continued else 4.0))
-            & (covariances[:, 0, 0] + covariances[:, 1, 1] < _LARGEST_SIGMA**2)
-            & (warps[:, 0, 0] * warps[:, 1, 1] - warps[:, 0, 1] * warps[:, 1, 0] > 0.1)
-            & inside(self._camera, pixels)
-            & np.isfinite(tracks["ray"][:, 2])
+            & (1 - correlations[n] < _MOST_ADDED_MISFIT + 2 * usual_misfits[n])
+            & ((pixels[n, 0] - starts[n, 0]) ** 2 + (pixels[n, 1] - starts[n, 1]) ** 2 < most_shift**2)
+            & (covariances[n, 0, 0] + covariances[n, 1, 1] < _LARGEST_SIGMA**2)
+            & (warps[n, 0, 0] * warps[n, 1, 1] - warps[n, 0, 1] * warps[n, 1, 0] > 0.1)
+            & _is_inside(pixels[n], width, height)
+            & np.isfinite(rays[n, 2])
         )
-        return fits, in_view & ~correlated
+        hidden[n] = _is_inside(starts[n], width, height) and not correlated
+    return fits, hidden
 
 
 def note_motion(tracks: Array, steps: Array) -> None:
@@ -104,8 +130,18 @@ def rides_along(tracks: Array) -> Array:
     return tracks["moved"][:, 0] < _RIDING_SHARE * tracks["moved"][:, 1]
 
 
-def outgrown(tracks: Array) -> Array:
-    """Which templates are seen at so different a scale that their detail no longer matches."""
-    (a, b), (c, d) = tracks["warp"].transpose(1, 2, 0)
-    similar, sheared = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2  # singular values: their sum, difference
-    return (similar + sheared > _MOST_STRETCH) | (similar - sheared < 1 / _MOST_STRETCH)
+@kernel
+def outgrown(warps: Floats3, pixels: Floats2, spacing: float) -> tuple[Array, Array]:
+    """Which templates are seen at so different a scale that their detail no longer matches, and which tracks to keep.
+
+    In a climb the points draw together. Those that have come too close make room for a spread of new ones.
+    """
+    stale, keep = np.empty(len(warps), np.bool_), np.ones(len(warps), np.bool_)
+    for n in range(len(warps)):
+        a, b, c, d = warps[n, 0, 0], warps[n, 0, 1], warps[n, 1, 0], warps[n, 1, 1]
+        # The singular values are the sum and the difference of these.
+        similar, sheared = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2, np.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
+        stale[n] = similar + sheared > _MOST_STRETCH or similar - sheared < 1 / _MOST_STRETCH
+        for k in range(n if stale[n] else 0):
+            keep[n] &= (pixels[k, 0] - pixels[n, 0]) ** 2 + (pixels[k, 1] - pixels[n, 1]) ** 2 >= spacing**2
+    return stale, keep

@@ -52,8 +52,8 @@ def with_margin(estimate: Estimate, track_noise: float, doubt: float, barometer_
     factors, variance = np.ones(NAV_SIZE), 1 + _MARGIN_BY_TRACKS * (track_noise - 1) + (doubt / _DOUBLING_DOUBT) ** 2
     factors[: VELOCITY.stop] = min(np.sqrt(variance), _WIDEST_MARGIN)
     height_sigma = np.sqrt(abs(estimate.covariance[HEIGHT, HEIGHT])) + 1e-9
-    factors[HEIGHT] = np.clip(barometer_sigma / height_sigma, 1.0, factors[HEIGHT])
-    return replace(estimate, covariance=estimate.covariance * np.outer(factors, factors))
+    factors[HEIGHT] = min(max(barometer_sigma / height_sigma, 1.0), factors[HEIGHT])
+    return Estimate(estimate.stamp_ns, estimate.nav, estimate.covariance * (factors[:, None] * factors))
 
 
 def inflated(particle: JointParticle, T_imu_cam: Pose, doubt: float, p_world_start: Array) -> JointParticle:

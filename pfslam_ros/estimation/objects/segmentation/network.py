@@ -29,7 +29,7 @@ _HELD, _SAME_PLACE = -2.5, 0.3  # the verdict that keeps an object found, and th
 _HOPELESS, _PROMISING = -4.0, -1.0  # verdicts
 # A patch's rating is its verdict, plus this gain times the fit of the nearest outline beyond that of chance.
 _SHAPE_GAIN = 30.0
-_LEAST_RATING, _MOST_BELOW_BEST = 2.8, 2.5
+_LEAST_RATING, _MOST_BELOW_BEST = 3.6, 2.5
 
 
 class Model:
