@@ -17,6 +17,8 @@ max_landmarks: 50
 particle_kind: joint
 particles: 8
 outlier_removal: true
+update_rate: 5.0
+shed_load: true
 restart_when_lost: true
 start_height: 0.0
 imu_noise_scale: 1.0

@@ -129,7 +129,8 @@ def _load_without_compiler(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
         context = dispatcher.targetctx
         with global_compiler_lock:
             rtsys.initialize(context)
-            dispatcher.add_overload(dispatcher._cache._load_overload(signature, context))
+            dispatcher.add_overload(loaded := dispatcher._cache._load_overload(signature, context))
+            loaded.library._shared_module = None  # the kernel's intermediate code, which only another kernel could use
     return bool(dispatcher.overloads)
 
 

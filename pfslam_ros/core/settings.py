@@ -96,6 +96,7 @@ class Settings(BaseModel):
     update_rate: float = Field(
         default=5.0, ge=0, le=1000, description="Updates a second while the view changes little. 0: every frame."
     )
+    shed_load: bool = Field(default=True, description="Nodes that cannot keep up lower their rates, and say so.")
     refine: bool = Field(default=True, description="Run the mapper: close loops, refine the flight, save a map.")
     map: str = Field(default="", description="A saved map to relocalise in. Empty: start a new one.")
     extend_map: bool = Field(default=True, description="Add this flight to the saved map. Off: only localise.")

@@ -1,6 +1,7 @@
 """What the nodes share: parameters, diagnostics, and a clean start and end."""
 
 import gc
+import inspect
 import re
 import signal
 import sys
@@ -18,14 +19,17 @@ from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks  # their own module has been renamed
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import PointCloud2
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.settings import Settings, describe_settings, make_settings
+from pfslam_ros.core.threads import return_free_memory
 from pfslam_ros.estimation.monitoring.in_flight import fault_among
 from pfslam_ros.io.calibration.rigs import with_rig
 from pfslam_ros.io.config import given_values
-from pfslam_ros.nodes.messages.clouds import MOTION_TOPIC
+from pfslam_ros.nodes.messages.clouds import FEATURE_ROWS, MOTION_TOPIC, PIECE
+from pfslam_ros.nodes.messages.wire import CloudReader
 from pfslam_ros.nodes.pacing import Answerer
 from pfslam_ros.nodes.processes import CRASHED
 
@@ -34,6 +38,7 @@ FINDING_PREFIX = "finding_"
 FAULTS_TOPIC = "faults"
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LONGEST_LINGER = 10.0  # seconds
+_TRIM_SECONDS = 5.0
 _PATIENCE = 20.0  # seconds for the drivers and the other nodes to start
 _Decoded = TypeVar("_Decoded")
 # Level, message and counters.
@@ -68,11 +73,13 @@ class PfslamNode(Node):
     def __init__(self, name: str) -> None:
         super().__init__(name, namespace="pfslam")
         self.finished = False
+        self.busy_seconds = 0.0  # in the callbacks of subscriptions
         self.malformed = 0  # messages that `decode` has dropped
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last_message = ""
         self.every(1.0, self.publish_status)
+        self.every(_TRIM_SECONDS, return_free_memory)
         self._messages_taken, self._waits_for = 0, ""
         self._patient_until = float("inf")
         self._answerer = Answerer(self, self.publish_status) if self.flies else None
@@ -86,10 +93,19 @@ class PfslamNode(Node):
     def create_subscription(self, kind: Any, topic: str, callback: Any, *arguments: Any, **options: Any) -> Any:
         def counted(message: Any) -> None:
             self._messages_taken += 1
+            began = time.monotonic()
             callback(message)
+            self.busy_seconds += time.monotonic() - began
 
+        counted.__signature__ = inspect.signature(counted)  # type: ignore[attr-defined]  # rclpy asks at each message
         options.setdefault("event_callbacks", SubscriptionEventCallbacks(use_default_callbacks=False))
         return super().create_subscription(kind, topic, counted, *arguments, **options)
+
+    def subscribe_to_table(self, topic: str, callback: Callable[[Any], object], qos: Any) -> Any:
+        """To features or motion."""
+        return self.create_subscription(
+            PointCloud2, topic, CloudReader(callback, [PIECE, *FEATURE_ROWS]), qos, raw=True
+        )
 
     def take_turn(self, executor: Executor, seconds: float) -> None:
         """Run one callback, or wait that long for one."""

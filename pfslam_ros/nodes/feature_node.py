@@ -11,6 +11,7 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.geometry.camera import Camera, fit_to_image
 from pfslam_ros.core.images import EncodedImage
+from pfslam_ros.core.load import lower_rate
 from pfslam_ros.estimation.features.detector import make_detector
 from pfslam_ros.estimation.features.drawing import draw_tracks
 from pfslam_ros.estimation.features.frame import FeatureFrame
@@ -22,9 +23,11 @@ from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.messages import as_read_out, camera_from_info, frame_of, stamp_of
 from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
 from pfslam_ros.nodes.base import ERROR, FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.messages.conversions import image_message
 from pfslam_ros.nodes.messages.images import grey_image
+from pfslam_ros.nodes.messages.wire import serialised
 from pfslam_ros.nodes.sensor_input import SensorInput
 
 # A node that falls behind drops old images rather than grow late.
@@ -55,7 +58,7 @@ class FeatureNode(PfslamNode):
         self._counts = {"images": 0, "images_skipped": 0, "features": 0}
 
         self._features = self.create_publisher(PointCloud2, clouds.FEATURES_TOPIC, clouds.HISTORY_QOS)
-        self._faults = FaultPublisher(self)
+        self._faults, self._shedding = FaultPublisher(self), LoadShedding(self, settings.shed_load)
         self._views = self.create_publisher(PointCloud2, map_messages.VIEWS_TOPIC, clouds.QUEUE_DEPTH)
         self._debug_image = self.create_publisher(Image, "debug_image", 1)
         self._images = SensorInput(self, IMAGE_ROLE, settings.image_topic, _IMAGE_QUEUE, self._on_image, None, settings)
@@ -71,6 +74,7 @@ class FeatureNode(PfslamNode):
         if not (self._from_file or self._info):
             return ERROR, f"no camera intrinsics: {self._infos.problem()}; or give a calibration file", self._counts
         findings = [*self._camera_findings, *self._images.findings, *self._watch.standing(self._image_watch.findings())]
+        findings += self._shedding.findings()
         return judged(
             findings, f"tracking {self._images.topic}" + (self._images.note and f". {self._images.note}"), self._counts
         )
@@ -113,8 +117,10 @@ class FeatureNode(PfslamNode):
         return self._stage
 
     def _track(self, message: Any) -> None:
-        if self._stage and not self._stage.wants(stamp_of(message)):
-            return
+        if self._stage:
+            self._stage.frame_rate = lower_rate(self._settings.frame_rate, self._shedding.allowance.frame_rate)
+            if not self._stage.wants(stamp_of(message)):
+                return
         try:
             image = grey_image(message)
             stage = self._stage_for(image)
@@ -126,9 +132,9 @@ class FeatureNode(PfslamNode):
         # The view goes first, so that the filter node has it when it takes the frame.
         if self._settings.makes_keyframes and (view := stage.views.view_of(frame, image)):
             self._views.publish(map_messages.view_to_cloud(view, frame_of(message)))
-        self._features.publish(clouds.features_to_cloud(frame, frame_of(message)))
+        self._features.publish(serialised(clouds.features_table(frame), frame.stamp_ns, frame_of(message)))
         self._image_watch.add(image, frame)
-        if self._debug_image.get_subscription_count():
+        if self._shedding.allowance.displays and self._debug_image.get_subscription_count():
             self._show(image, frame, frame_of(message))
         self._last_frame, self._error, self._counts["features"] = frame, "", len(frame.points)
         self._counts["images_frozen"] = stage.frozen

@@ -30,6 +30,7 @@ from pfslam_ros.io.recordings.messages import frame_of
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds, earth_messages, map_messages
 from pfslam_ros.nodes.outputs.displays import Displays
 from pfslam_ros.nodes.outputs.earth_outputs import EarthOutputs
@@ -91,7 +92,7 @@ class FilterNode(PfslamNode):
         self._checkpoints = CheckpointFile(repr(identity))
         self._backlog = Backlog(checkpoint) if (checkpoint := self._checkpoints.read()) else None
 
-        self._displays = Displays(self, self._frames.map)
+        self._displays, self._shedding = Displays(self, self._frames.map), LoadShedding(self, self._settings.shed_load)
         self._objects: FilterObjects | None = None
         self._object_outputs: ObjectOutputs | None = None
         self._recorder: ResultRecorder | None = None
@@ -121,6 +122,7 @@ class FilterNode(PfslamNode):
             "particles": result.particles,
             "restarts": navigator.restarts if navigator else 0,
             "frames_skipped": navigator.pairing.frames_skipped if navigator else 0,
+            "load_level": self._shedding.level,
             "malformed_messages": self.malformed,
         }
         if navigator and self._settings.maps:
@@ -166,11 +168,11 @@ class FilterNode(PfslamNode):
             self.create_subscription(Bool, map_messages.SAVED_MAP_TOPIC, self._on_saved_map, LATCHED)
         self._histories: list[Any] = []
         for topic, callback in ((clouds.FEATURES_TOPIC, self._on_features), (clouds.MOTION_TOPIC, self._on_motion)):
-            self.create_subscription(PointCloud2, topic, callback, clouds.QUEUE_DEPTH)
+            self.subscribe_to_table(topic, callback, clouds.QUEUE_DEPTH)
             if self._backlog:
                 from_history = partial(self._on_history, callback)
-                self._histories.append(self.create_subscription(PointCloud2, topic, from_history, clouds.HISTORY_QOS))
-        self.create_subscription(PointCloud2, clouds.LIVE_MOTION_TOPIC, self._on_live_motion, 1)
+                self._histories.append(self.subscribe_to_table(topic, from_history, clouds.HISTORY_QOS))
+        self.subscribe_to_table(clouds.LIVE_MOTION_TOPIC, self._on_live_motion, 1)
         self.create_subscription(DiagnosticStatus, FAULTS_TOPIC, self._on_fault, clouds.HISTORY_QOS)
         tf.listen_to_static(self, self._static.add)
         self._moving_tf = tf.listen(self, self._static.add)  # until a gimbal's position is known
@@ -341,7 +343,7 @@ class FilterNode(PfslamNode):
             self._earth_outputs.publish(result, navigator.reset_count)
         self._time_offset.publish(Float64(data=float(navigator.filter.time_offset)))
         self._send_keyframes(result.keyframes)
-        self._displays.update(result, navigator)
+        self._displays.update(result, navigator, self._shedding.allowance.displays)
         if self._objects and self._object_outputs:
             self._object_outputs.update(result, self._objects.findings.objects, navigator.T_imu_base)
         placed = bool(result.estimate and self._last_result.odometry and not self._last_result.estimate)

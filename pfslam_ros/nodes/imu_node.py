@@ -26,7 +26,9 @@ from pfslam_ros.io.recordings.topics import motion_role
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.base import FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds
+from pfslam_ros.nodes.messages.wire import serialised
 from pfslam_ros.nodes.sensor_input import SensorInput
 
 _IMU_QUEUE, _AID_QUEUE = 2000, 100
@@ -44,13 +46,13 @@ class ImuNode(PfslamNode):
         self._stage = InertialStage(self._calibration.imu_noise or ImuNoise(), self._settings)
         self._aid_reader = aids.AidReader(self._tree)
         self._joiner, self._stamps = ImuJoiner(), EvenStamps()
-        self._faults = FaultPublisher(self)
+        self._faults, self._shedding = FaultPublisher(self), LoadShedding(self, settings.shed_load)
         self._faults.update([])  # those of an earlier process may have been mended
         load_kernels(self.get_logger().info)
 
         self._motion = self.create_publisher(PointCloud2, clouds.MOTION_TOPIC, clouds.HISTORY_QOS)
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)
-        self.create_subscription(PointCloud2, clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
+        self.subscribe_to_table(clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(Float64, clouds.TIME_OFFSET_TOPIC, self._on_time_offset, 1)
         self._samples = SensorInput(
             self, *motion_role(settings), _IMU_QUEUE, self._on_imu, None, settings, partial(self._on_imu, is_gyro=False)
@@ -109,7 +111,8 @@ class ImuNode(PfslamNode):
         for one in samples:
             self._send(self._stage.add_sample(one, time.monotonic_ns()))
         if motion := self._stage.live_motion():
-            self._live_motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
+            self._live_motion.publish(self._serialised(motion))
+            self._stage.set_odometry_rate(min(self._settings.odometry_rate, self._shedding.allowance.odometry_rate))
 
     def _on_aid(self, message: Any) -> None:
         if hasattr(message, "max_range"):
@@ -133,7 +136,10 @@ class ImuNode(PfslamNode):
 
     def _send(self, motions: list[Motion]) -> None:
         for motion in motions:
-            self._motion.publish(clouds.motion_to_cloud(motion, self._aid_reader.imu_frame))
+            self._motion.publish(self._serialised(motion))
+
+    def _serialised(self, motion: Motion) -> bytes:
+        return serialised(clouds.motion_table(motion), motion[-1].end_ns, self._aid_reader.imu_frame)
 
 
 def main() -> None:

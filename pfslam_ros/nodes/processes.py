@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,12 +14,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.private_folder import private_folder
+from pfslam_ros.io.output_files import write_atomically
 
+CORE_NODES = "feature", "imu", "filter"
 CRASHED = 70  # the exit status of a node that has failed in flight
 _SECONDS_TO_STOP = 300  # a slow computer needs minutes for the final refinement
 _DOMAINS = range(30, 100)
 _SHARED_MEMORY = Path(__file__).with_name("shared_memory.xml")
+_SMALL_SEGMENT_BYTES = 2**22
 
 
 def local_dds_environment(profile: Path = _SHARED_MEMORY) -> dict[str, str]:
@@ -48,9 +53,21 @@ def _own_domain() -> int:
     return _DOMAINS[first]
 
 
+@cache
+def _small_profile() -> Path:
+    """DDS fills a node's whole segment at the start, and only a node that sends images or maps needs a large one."""
+    with suppress(PfslamError):
+        if folder := private_folder(Path(tempfile.gettempdir())):
+            small = re.sub(r"(?<=<segment_size>)\d+", str(_SMALL_SEGMENT_BYTES), _SHARED_MEMORY.read_text())
+            write_atomically(folder / _SHARED_MEMORY.name, small)
+            return folder / _SHARED_MEMORY.name
+    return _SHARED_MEMORY
+
+
 def start_node(
-    name: str, parameters: Mapping[str, Any], profile: Path = _SHARED_MEMORY, **popen_options: Any
+    name: str, parameters: Mapping[str, Any], profile: Path | None = None, **popen_options: Any
 ) -> subprocess.Popen[Any]:
+    profile = profile or (_small_profile() if name in CORE_NODES else _SHARED_MEMORY)
     command = [sys.executable, "-m", f"pfslam_ros.nodes.{name}_node", "--ros-args"]
     command += ["--log-level", "rmw_fastrtps_shared_cpp:=error"]  # Kilted warns about the profile's older name
     for key, value in parameters.items():

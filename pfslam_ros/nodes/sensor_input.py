@@ -21,8 +21,9 @@ from pfslam_ros.io.recordings.streams.images import ImageStream
 from pfslam_ros.nodes.base import PfslamNode
 from pfslam_ros.nodes.messages import px4
 from pfslam_ros.nodes.messages.images import plain_images
+from pfslam_ros.nodes.messages.wire import read_imu
 
-_LOOK_SECONDS = 0.05
+_LOOK_SECONDS, _CALM_LOOK_SECONDS = 0.05, 0.5
 _SILENT_SECONDS = 2.0
 _SETTLE_SECONDS = 0.25  # a driver's topics are not all discovered at once
 _GLIMPSE_SECONDS, _GLIMPSED = 0.7, 1000
@@ -63,7 +64,7 @@ class SensorInput:
         self._images = ImageStream()
         self.topic = self.accel_topic = self.note = ""
         self.findings: list[Finding] = []
-        node.every(_LOOK_SECONDS * (10 if role in aids.ROLES else 1), self._look)
+        self._timer = node.every(_CALM_LOOK_SECONDS if role in aids.ROLES else _LOOK_SECONDS, self._look)
 
     def problem(self) -> str:
         """Why nothing arrives; empty while something does."""
@@ -72,7 +73,10 @@ class SensorInput:
         return self._not_found or f"nothing arrives on {self.topic}"
 
     def _look(self) -> None:
-        if time.monotonic() - self._heard_at < _SILENT_SECONDS or (self._beside and not self._beside.topic):
+        heard = time.monotonic() - self._heard_at < _SILENT_SECONDS
+        calm = heard or self._role in aids.ROLES
+        self._timer.timer_period_ns = round(1e9 * (_CALM_LOOK_SECONDS if calm else _LOOK_SECONDS))
+        if heard or (self._beside and not self._beside.topic):
             return
         published = {
             topic: kinds[0]
@@ -166,10 +170,14 @@ class SensorInput:
             reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
             is_video = kind in (topics.FFMPEG_PACKET, topics.COMPRESSED_VIDEO)
             qos = QoSProfile(depth=_VIDEO_QUEUE if is_video else self._depth, reliability=reliability)
+            raw = kind == topics.IMU
             self._subscriptions[topic, kind, reliable] = self._node.create_subscription(
-                _class_of(kind), topic, partial(self._receive, topic), qos
+                _class_of(kind), topic, partial(self._receive_imu if raw else self._receive, topic), qos, raw=raw
             )
         self._glimpses = {topic: self._glimpses.get(topic, deque(maxlen=_GLIMPSED)) for topic in kinds if glimpsing}
+
+    def _receive_imu(self, topic: str, raw: bytes) -> None:
+        self._receive(topic, read_imu(raw))
 
     def _receive(self, topic: str, message: Any) -> None:
         if topic not in (self.topic, self.accel_topic):

@@ -5,8 +5,11 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from std_msgs.msg import UInt8
 
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.samples import Sample
@@ -15,6 +18,7 @@ from pfslam_ros.io.output_files import write_atomically
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.nodes.base import run_node
+from pfslam_ros.nodes.load_shedding import LOAD_TOPIC
 from pfslam_ros.nodes.player_node import PlayerNode
 
 
@@ -26,9 +30,11 @@ class StopwatchNode(PlayerNode):
     def __init__(self) -> None:
         super().__init__()
         self._out = Path(self.option("out", "", "JSON file for the times."))
-        self._times: dict[str, list[tuple[int, float]]] = {"images": [], "poses": []}
+        self._times: dict[str, list[Any]] = {"images": [], "poses": [], "odometry": [], "levels": []}
         self._heard_at = 0.0
         self.create_subscription(PoseWithCovarianceStamped, "pose", self._on_pose, 50)
+        self.create_subscription(Odometry, "odometry", self._on_odometry, 50)
+        self.create_subscription(UInt8, LOAD_TOPIC, lambda message: self._times["levels"].append(message.data), 10)
         self.finish()
 
     def make_recording(self, settings: Settings) -> Recording:
@@ -55,6 +61,12 @@ class StopwatchNode(PlayerNode):
 
     def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
         self._times["poses"].append((stamp_of(message), time.time()))
+
+    def _on_odometry(self, message: Odometry) -> None:
+        """With the position, the quaternion and the position's variances."""
+        p, q, variances = message.pose.pose.position, message.pose.pose.orientation, message.pose.covariance[:15:7]
+        values = [p.x, p.y, p.z, q.x, q.y, q.z, q.w, *variances.tolist()]
+        self._times["odometry"].append((stamp_of(message), time.time(), values))
 
 
 def _raw(image: EncodedImage) -> EncodedImage:

@@ -8,9 +8,11 @@ import pytest
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.samples import ImuSample
+from pfslam_ros.estimation.features.frame import FeatureFrame
+from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.scenarios import Leg, downward_extrinsics
-from support import SHORT_FLIGHT, assert_honest, blanked, fly, health_sequence, score
+from support import SHORT_FLIGHT, assert_honest, blanked, fly, health_sequence, score, tracked
 
 LONGER_FLIGHT = replace(SHORT_FLIGHT, legs=(Leg(2), Leg(3, 5), Leg(9, 5, 180), Leg(12, 5, -300)))
 VARIATIONS = {
@@ -74,3 +76,31 @@ def test_with_a_wrong_mounting_it_does_not_claim_to_track():
     wrong = recording.T_imu_cam @ Pose(exp(np.array([0, 0, np.pi / 2])), np.zeros(3))
     frames = fly(replace(recording, T_imu_cam=wrong)).log.frames()
     assert (frames["health"][60:] == "tracking").mean() < 0.1
+
+
+@pytest.fixture(scope="module")
+def high_flight():
+    recording, truth = simulate(replace(SHORT_FLIGHT, camera_rate=20.0), seed=6)
+    return tracked(recording), truth
+
+
+def test_deferred_updates_leave_each_frame_an_honest_pose(high_flight, monkeypatch):
+    (recording, truth), updates, update = high_flight, [], JointParticles.update
+    monkeypatch.setattr(JointParticles, "update", lambda *arguments: updates.append(0) or update(*arguments))
+    every, count = fly(recording, update_rate=0), len(updates)
+    deferring = fly(recording)
+    assert len(updates) - count < 0.65 * count
+    assert deferring.log.frames()["health"].tolist() == every.log.frames()["health"].tolist()
+    assert score(deferring, truth)["rmse_m"] < 0.01 * truth.length
+    assert_honest(deferring, truth)
+
+
+@pytest.mark.parametrize("frames_later", range(4))
+def test_a_blind_frame_is_never_deferred(high_flight, frames_later):
+    def blinded(seconds, reading):
+        blind = isinstance(reading, FeatureFrame) and seconds > 8.02 + frames_later / 20
+        return None if seconds > 8.6 else replace(reading, points=reading.points[:0]) if blind else reading
+
+    frames = fly(high_flight[0], blinded).log.frames()
+    first = np.flatnonzero(frames["features"])[-1] + 1
+    assert frames["health"][first - 1 : first + 1].tolist() == ["tracking", "coasting"]

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from scipy.spatial.transform import Rotation
 import pfslam_ros
 from pfslam_ros.core.samples import GnssFix
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.georeference.anchor import worst_sigma
+from pfslam_ros.estimation.georeference.anchor import Anchor, worst_sigma
 from pfslam_ros.estimation.georeference.gnss import CREPT, JUMPED
 from pfslam_ros.estimation.georeference.stage import GeoreferenceStage
 from pfslam_ros.io.orthophoto import GeoTiffs
@@ -140,3 +141,26 @@ def test_a_failed_odometry_loses_its_position_and_finds_it_again(keyframes, eart
 def test_the_orthophoto_overrules_false_fixes(offset, keyframes, earth_bag, truth):
     flight = locate(keyframes, earth_bag / "orthophoto.tif", truth, offset)
     assert flight.gnss[-1] in (CREPT, JUMPED) and flight.error[-1] < 2.5
+
+
+def test_px4s_count_of_jumps_never_repeats_when_the_georeference_node_counts_anew(earth_bag):
+    """Located; withdrawn; located by a node that has started again; a reset; located in the new run."""
+    settings, counts = Settings(refine=False), []
+    pipeline = Pipeline(recording := open_recording(earth_bag, settings), settings)
+    navigator, script = pipeline.navigator, [(True, 1), (False, 1), (True, 1), None, (True, 1)]
+
+    def on_event(event):
+        if getattr(event, "global_position", None):
+            counts.append(event.global_position.times_located + navigator.reset_count)
+        if getattr(event, "odometry", None) and script:
+            if (step := script.pop(0)) is None:
+                navigator.reset()
+            else:
+                located, times = step
+                anchor = Anchor(navigator.filter.map.run_ns, event.stamp_ns, located, "", times_located=times)
+                navigator.add_anchor(anchor)
+
+    pipeline.on_event = on_event
+    for _, reading in takewhile(lambda _: len(counts) < 3, recording.arrivals()):
+        pipeline.add(reading)
+    assert len(set(counts)) == 3

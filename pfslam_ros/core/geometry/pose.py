@@ -28,4 +28,6 @@ class Pose:
         return points @ self.R.T + self.p
 
     def matrix(self) -> Array:
-        return np.block([[self.R, self.p[:, None]], [np.zeros(3), 1.0]])
+        matrix = np.eye(4)
+        matrix[:3, :3], matrix[:3, 3] = self.R, self.p
+        return matrix

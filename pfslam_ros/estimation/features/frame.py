@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfslam_ros.core.arrays import Floats2, Floats3
+from pfslam_ros.core.compiled import kernel
+from pfslam_ros.core.geometry import small
 from pfslam_ros.core.geometry.camera import Camera
 
 ORB_BYTES, VECTOR_BYTES = 32, 128  # ORB's bits; SIFT's or SURF's vector
@@ -36,3 +39,13 @@ class FeatureFrame:
     stamp_ns: int
     points: np.ndarray  # of FEATURE
     camera: Camera | None = None  # that turned the pixels into rays
+
+
+@kernel
+def are_sound(rays: Floats2, whitening: Floats3) -> bool:
+    """Whether the rays are unit vectors, and each has a precision in both directions."""
+    for n in range(len(rays)):
+        ray, precision = small.row(rays, n), small.cross(small.row(whitening[n], 0), small.row(whitening[n], 1))
+        if abs(small.dot(ray, ray) - 1) > 2e-6 or small.dot(precision, precision) < 1e-12:
+            return False
+    return True

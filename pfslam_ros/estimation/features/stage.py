@@ -27,7 +27,7 @@ class FeatureStage:
             )
         else:
             self.front_end = Detector(camera, settings.detector, settings.max_features, first_id, mask)
-        self._least_interval_ns = _JITTER * 1e9 / settings.frame_rate if settings.frame_rate else 0.0
+        self.frame_rate = settings.frame_rate
         self._last_stamp_ns: int | None = None
         self._camera, self._no_points = camera, np.zeros(0, feature_row(descriptor_bytes(settings.detector)))
         self._last_sample = b""
@@ -43,7 +43,9 @@ class FeatureStage:
 
     def wants(self, stamp_ns: int) -> bool:
         """Asked before an image is decoded."""
-        return self._last_stamp_ns is None or abs(stamp_ns - self._last_stamp_ns) >= self._least_interval_ns
+        if self._last_stamp_ns is None or not self.frame_rate:
+            return True
+        return abs(stamp_ns - self._last_stamp_ns) >= _JITTER * 1e9 / self.frame_rate
 
     def track(self, stamp_ns: int, image: Array) -> FeatureFrame:
         frame = (

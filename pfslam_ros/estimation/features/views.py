@@ -56,9 +56,10 @@ class ViewMaker:
         self._pinhole = _pinhole_inside(camera)
         shrink = max(1, int(min(camera.fx, camera.fy) / self._pinhole.fx))
         self._source = camera.resized(camera.width // shrink, camera.height // shrink)
-        pixels = np.mgrid[: self._pinhole.width, : self._pinhole.height].T.reshape(-1, 2)
-        source_pixels = self._source.project(self._pinhole.unproject(pixels))
-        self._source_pixels = source_pixels.reshape(self._pinhole.height, -1, 2).astype(np.float32)
+        lines = np.mgrid[: self._pinhole.width, : self._pinhole.height].T
+        self._source_pixels = np.empty(lines.shape, np.float32)
+        for out, pixels in zip(self._source_pixels, lines, strict=True):
+            out[:] = self._source.project(self._pinhole.unproject(pixels))
         self._last: FeatureFrame | None = None
         self._made = 0
 

@@ -86,7 +86,10 @@ def _misfit(intervals: Array, period: float) -> float:
     for k in range(len(intervals)):
         squares[k] = (intervals[k] - period * max(np.rint(intervals[k] / period), 1.0)) ** 2
     for _ in range(len(intervals) // 10):
-        squares[squares.argmax()] = 0.0
+        worst = 0  # for `argmax`, Numba would import SciPy into the IMU node
+        for k in range(len(squares)):
+            worst = k if squares[k] > squares[worst] else worst
+        squares[worst] = 0.0
     for square in squares:
         total += square
     return np.sqrt(total / (len(intervals) - len(intervals) // 10) * 0.8)

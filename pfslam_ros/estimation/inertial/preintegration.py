@@ -1,13 +1,14 @@
 """IMU preintegration on the manifold. docs/filter.md derives the Jacobians."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Integers
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.core.geometry.small import added, column, cross, row, spin, store, times, turned, vector
+from pfslam_ros.core.geometry.small import added, as_array, column, cross, row, spin, store, times, turned, vector
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 
 _NO_METADATA, _NO_ORIENTATION = FrameMetadata(), np.zeros((3, 3))
@@ -54,15 +55,18 @@ def preintegrate(stamps_ns: Array, readings: Array, noise_density: Array, bias_w
 
     `noise_density` is (6,), or (n - 1, 6) for a value in each step. `bias_walk` is (6,).
     """
-    t = (stamps_ns - stamps_ns[0]) * 1e-9
-    R, p, v, covariance, bias_jacobian = _integrate(t, np.asarray(readings, float), noise_density.reshape(-1, 6))
-    span_ns = int(stamps_ns[0]), int(stamps_ns[-1])
-    return Preintegrated(*span_ns, R, p, v, covariance, bias_jacobian, bias_walk**2 * t[-1], readings[-1, :3].copy())
+    samples = np.asarray(stamps_ns, np.int64), np.asarray(readings, float)
+    return Preintegrated(*_integrate(*samples, noise_density.reshape(-1, 6), bias_walk))
 
 
 @kernel
-def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array, Array, Array, Array, Array]:
-    steps = len(t) - 1
+def _integrate(stamps_ns: Integers, readings: Floats2, densities: Floats2, bias_walk: Floats1) -> tuple[Any, ...]:
+    """The first fields of `Preintegrated`."""
+    steps, t, bias_variance = len(stamps_ns) - 1, np.empty(len(stamps_ns)), np.empty(6)
+    for k in range(len(t)):
+        t[k] = (stamps_ns[k] - stamps_ns[0]) * 1e-9
+    for k in range(6):
+        bias_variance[k] = bias_walk[k] ** 2 * t[steps]
     R, p, v, R_middles = np.zeros((3, 3)), np.zeros((len(t), 3)), np.zeros((len(t), 3)), np.empty((steps, 3, 3))
     R[0, 0] = R[1, 1] = R[2, 2] = 1.0
     for k in range(steps):
@@ -93,4 +97,5 @@ def _integrate(t: Floats1, readings: Floats2, densities: Floats2) -> tuple[Array
                 bias_jacobian[i, reading] -= response[i]
                 for j in range(9):
                     covariance[i, j] += variance * (response[i] * response[j])
-    return R, p[steps].copy(), v[steps].copy(), covariance, bias_jacobian
+    delta_p, delta_v, end_gyro = as_array(row(p, steps)), as_array(row(v, steps)), as_array(row(readings, steps))
+    return stamps_ns[0], stamps_ns[steps], R, delta_p, delta_v, covariance, bias_jacobian, bias_variance, end_gyro

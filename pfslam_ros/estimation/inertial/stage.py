@@ -31,7 +31,8 @@ class InertialStage:
         self.integrator = ImuIntegrator(noise, settings.imu_noise_scale)
         self._settings = settings
         self._noise_is_stated = noise.stated
-        self._live_period_ns, self._live_tick = max(1, round(1e9 / settings.odometry_rate)), 0
+        self._live_tick = 0
+        self.set_odometry_rate(settings.odometry_rate)
         self.steady_clock = SteadyClock()
         self.clock = CameraClock(settings.time_offset, settings.clock_gap)
         self.vibration, self.worst_vibration, self.agreement = Vibration(), Vibration(), Agreement()
@@ -45,6 +46,9 @@ class InertialStage:
     def add_image(self, stamp_ns: int, points: Array) -> list[Motion]:
         """Its motion is returned here, or by `add_sample` once the other sensors have passed that time."""
         return self._add_all(self.steady_clock.add_image(Image(stamp_ns, points)))
+
+    def set_odometry_rate(self, rate: float) -> None:
+        self._live_period_ns = max(1, round(1e9 / rate))
 
     def live_motion(self) -> Motion:
         """From the end of the last motion returned to the newest sample, at most `odometry_rate` times a second."""

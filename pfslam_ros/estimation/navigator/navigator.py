@@ -66,6 +66,7 @@ class Navigator:
         self._calibrated: Estimate | None = None
         self._anchor: Anchor | None = None
         self._new_anchors: tuple[Anchor, ...] = ()
+        self._times_located = 0  # an anchor's own count starts again with each run, and with its node
         self._live: Motion = ()  # the newest, until it has been carried forward to
         self._now_ns = self._followed_ns = self._sent_ns = self._newest_cut_ns = 0
         self._begin_run("the filter has just begun")
@@ -141,8 +142,12 @@ class Navigator:
 
     def add_anchor(self, anchor: Anchor) -> None:
         """A georeference node that has started again goes over old keyframes."""
-        if anchor.run_ns == self.filter.map.run_ns and (not self._anchor or anchor.stamp_ns > self._anchor.stamp_ns):
-            self._anchor, self._new_anchors = anchor, (*self._new_anchors, anchor)
+        last = self._anchor
+        if anchor.run_ns != self.filter.map.run_ns or (last and anchor.stamp_ns <= last.stamp_ns):
+            return
+        if anchor.located and not (last and last.located and last.times_located == anchor.times_located):
+            self._times_located = max(self._times_located + 1, anchor.times_located)
+        self._anchor, self._new_anchors = anchor, (*self._new_anchors, anchor)
 
     def step_where_possible(self) -> None:
         """Odometry comes first: a filter that is behind gathers all that is queued, and sends before it steps."""
@@ -387,7 +392,8 @@ class Navigator:
             return None
         link = self.filter.map
         T_map_world = link.map_to_odom.T_map_world if link.map_to_odom.placed else None
-        return global_position(self._anchor, estimate, link.drift.variances, self.T_imu_base, T_map_world)
+        anchor = replace(self._anchor, times_located=self._times_located)
+        return global_position(anchor, estimate, link.drift.variances, self.T_imu_base, T_map_world)
 
     def _send_odometry(self) -> None:
         """Carry the estimate forward to the newest sample, if the motion up to there has no piece missing."""

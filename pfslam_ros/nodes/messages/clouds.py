@@ -3,6 +3,7 @@
 import array
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import EQUIDISTANT, RADIAL_TANGENTIAL, Camera
-from pfslam_ros.estimation.features.frame import FEATURE, ORB_BYTES, VECTOR_BYTES, FeatureFrame, feature_row
+from pfslam_ros.estimation.features.frame import FEATURE, ORB_BYTES, VECTOR_BYTES, FeatureFrame, are_sound, feature_row
 from pfslam_ros.estimation.filter.landmarks import position_sigmas
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -49,6 +50,7 @@ _METADATA_ARRAYS = [
     ("R_imu_cam", "<f8", (3, 3)),
     ("imu_still", "u1", ()),
 ]
+_MOTION_OF, _METADATA_OF = (attrgetter(*(one[0] for one in fields)) for fields in (_MOTION_ARRAYS, _METADATA_ARRAYS))
 # PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
 _METADATA_FIELDS = [("image", "<u4", (2,)), *_METADATA_ARRAYS]
 METADATA = np.dtype(_METADATA_FIELDS)
@@ -58,7 +60,7 @@ _LATER_PIECE_FIELDS = [("clock_step", "<f8", ()), ("angular_acceleration", "<f8"
 _EARLIER_PIECE, PIECE = np.dtype(_FIRST_PIECE_FIELDS), np.dtype([*_FIRST_PIECE_FIELDS, *_LATER_PIECE_FIELDS])
 _LENS_NUMBERS = 24  # width, height, then `Camera.numbers`, then zeros
 _POINTS = [feature_row(size) for size in (ORB_BYTES, VECTOR_BYTES)]
-_POINTS_WITH_LENS = [
+FEATURE_ROWS = [
     np.dtype([*((name, row[name]) for name in row.names or ()), ("lens", "<f4", _LENS_NUMBERS)]) for row in _POINTS
 ]
 _POSITION = np.dtype([(name, "<f4") for name in "xyz"])
@@ -66,15 +68,18 @@ _LANDMARK = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity", "si
 
 
 def features_to_cloud(frame: FeatureFrame, camera_frame: str) -> PointCloud2:
-    row = _POINTS_WITH_LENS[frame.points.dtype != _POINTS[0]]
-    table = np.zeros(len(frame.points), row)
+    return to_cloud(features_table(frame), frame.stamp_ns, camera_frame)
+
+
+def features_table(frame: FeatureFrame) -> Array:
+    table = np.zeros(len(frame.points), FEATURE_ROWS[frame.points.dtype != _POINTS[0]])
     table[list(FEATURE.names or ())], table["lens"] = frame.points, lens_numbers(frame.camera)
-    return _to_cloud(table, frame.stamp_ns, camera_frame)
+    return table
 
 
 def lens_numbers(camera: Camera | None) -> Array:
-    numbers = np.r_[camera.width, camera.height, camera.numbers] if camera else np.zeros(0)
-    return np.pad(numbers, (0, _LENS_NUMBERS - len(numbers)))
+    numbers = [camera.width, camera.height, *camera.numbers.tolist()] if camera else []
+    return np.array(numbers + [0] * (_LENS_NUMBERS - len(numbers)), float)
 
 
 @lru_cache(maxsize=4)
@@ -85,22 +90,18 @@ def lens_of(numbers: tuple[float, ...]) -> Camera | None:
 
 
 def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
-    rows = [*_POINTS_WITH_LENS, *_POINTS]
+    rows = [*FEATURE_ROWS, *_POINTS]
     kind = next((number for number, row in enumerate(rows) if row.itemsize == cloud.point_step), 0)
     table = _from_cloud(cloud, rows[kind])
     points = table[list(FEATURE.names or ())].astype(_POINTS[kind % 2])
     camera = lens_of(tuple(table["lens"][0].tolist())) if len(table) and kind < 2 else None
-    lengths, precisions = (
-        np.linalg.norm(points["ray"], axis=1),
-        np.linalg.norm(np.cross(*points["whitening"].transpose(1, 0, 2)), axis=1),
-    )
-    if (np.abs(lengths - 1) > 1e-6).any() or (precisions < 1e-6).any() or len(np.unique(points["id"])) < len(points):
+    if not are_sound(points["ray"], points["whitening"]) or len(set(points["id"].tolist())) < len(points):
         raise PfslamError("a features message holds rays that are not unit vectors, have no precision, or share an id")
     return FeatureFrame(stamp_of(cloud), points, camera)
 
 
 def motion_to_cloud(motion: Motion, imu_frame: str) -> PointCloud2:
-    return _to_cloud(motion_table(motion), motion[-1].end_ns, imu_frame)
+    return to_cloud(motion_table(motion), motion[-1].end_ns, imu_frame)
 
 
 def motion_from_cloud(cloud: PointCloud2) -> Motion:
@@ -113,17 +114,12 @@ def motion_in(record: "Record", prefix: str) -> Motion:
 
 
 def motion_table(motion: Motion) -> Array:
-    table = np.zeros(len(motion), PIECE)
-    table["start"], table["end"] = (
-        time_pairs([one.start_ns for one in motion]),
-        time_pairs([one.end_ns for one in motion]),
-    )
-    for row, piece in zip(table, motion, strict=True):
-        for name, *_ in _MOTION_ARRAYS:
-            row[name] = getattr(piece, name)
-        row["clock_step"], row["angular_acceleration"] = piece.clock_step, piece.metadata.angular_acceleration
-        fill_metadata(row, piece.metadata)
-    return table
+    return np.array(list(map(_piece_row, motion)), PIECE)
+
+
+def _piece_row(piece: Preintegrated) -> tuple[Any, ...]:
+    metadata, span = piece.metadata, (divmod(piece.start_ns, 10**9), divmod(piece.end_ns, 10**9))
+    return *span, *_MOTION_OF(piece), *metadata_row(metadata), piece.clock_step, metadata.angular_acceleration
 
 
 def motion_of(table: Array) -> Motion:
@@ -142,10 +138,8 @@ def motion_of(table: Array) -> Motion:
     return motion
 
 
-def fill_metadata(row: Any, metadata: FrameMetadata) -> None:
-    row["image"] = divmod(metadata.image_ns, 10**9)
-    for name, *_ in _METADATA_ARRAYS:
-        row[name] = getattr(metadata, name)
+def metadata_row(metadata: FrameMetadata) -> tuple[Any, ...]:
+    return divmod(metadata.image_ns, 10**9), *_METADATA_OF(metadata)
 
 
 def metadata_of(row: Any) -> FrameMetadata:
@@ -155,13 +149,13 @@ def metadata_of(row: Any) -> FrameMetadata:
 
 
 def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:
-    return _to_cloud(positions.astype("<f4", order="C").view(_POSITION)[:, 0], stamp_ns, frame)
+    return to_cloud(positions.astype("<f4", order="C").view(_POSITION)[:, 0], stamp_ns, frame)
 
 
 def landmarks_to_cloud(points: Array, stamp_ns: int, frame: str) -> PointCloud2:
     """MAP_POINT rows in the form that viewers expect."""
     table = np.column_stack([points["position"], points["grey"], position_sigmas(points)]).astype("<f4", order="C")
-    return _to_cloud(table.view(_LANDMARK)[:, 0], stamp_ns, frame)
+    return to_cloud(table.view(_LANDMARK)[:, 0], stamp_ns, frame)
 
 
 def columns(prefix: str, table: Array) -> dict[str, Array]:
@@ -172,7 +166,7 @@ def record_to_cloud(fields: Mapping[str, Any], stamp_ns: int, frame: str) -> Poi
     """One point whose fields are those arrays, flattened."""
     arrays = {name: np.ravel(values) for name, values in fields.items()}
     row = np.dtype([(name, values.dtype, values.shape) for name, values in arrays.items()])
-    return _to_cloud(np.array([tuple(arrays.values())], row), stamp_ns, frame)
+    return to_cloud(np.array([tuple(arrays.values())], row), stamp_ns, frame)
 
 
 class Record:
@@ -211,7 +205,7 @@ class Record:
 
 
 def time_pairs(stamps_ns: int | Sequence[int]) -> Array:
-    return np.stack(np.divmod(np.array(stamps_ns, np.int64), 10**9), axis=-1).astype("<u4")
+    return np.array(np.divmod(np.array(stamps_ns, np.int64), 10**9), "<u4").T.copy()
 
 
 def nanoseconds(time: Array) -> int:
@@ -219,19 +213,19 @@ def nanoseconds(time: Array) -> int:
 
 
 @lru_cache(maxsize=16)
-def _fields(row: np.dtype) -> list[PointField]:
+def fields_of(row: np.dtype) -> list[PointField]:
     return [
         PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.base.str[1:]], count=int(np.prod(kind.shape)))
         for name, (kind, offset, *_) in (row.fields or {}).items()
     ]
 
 
-def _to_cloud(table: Array, stamp_ns: int, frame: str) -> PointCloud2:
+def to_cloud(table: Array, stamp_ns: int, frame: str) -> PointCloud2:
     return PointCloud2(
         header=header(stamp_ns, frame),
         height=1,
         width=len(table),
-        fields=_fields(table.dtype),
+        fields=fields_of(table.dtype),
         point_step=table.itemsize,
         row_step=table.nbytes,
         data=array.array("B", table.tobytes()),
@@ -240,13 +234,27 @@ def _to_cloud(table: Array, stamp_ns: int, frame: str) -> PointCloud2:
 
 
 def _from_cloud(cloud: PointCloud2, row: np.dtype) -> Array:
-    if list(cloud.fields) != _fields(row) or cloud.is_bigendian or len(cloud.data) != cloud.width * row.itemsize:
+    if list(cloud.fields) != fields_of(row) or cloud.is_bigendian or len(cloud.data) != cloud.width * row.itemsize:
         raise PfslamError(_UNEXPECTED)
     table = np.frombuffer(cloud.data, row)
-    _require_finite(np.concatenate([table[name] for name in row.names or () if row[name].base.kind == "f"], axis=None))
+    for kind, offset, count in _runs_of_floats(row) if len(table) else ():
+        _require_finite(np.ndarray((len(table), count), kind, table, offset, (row.itemsize, kind.itemsize)))
     return table
 
 
+@lru_cache(maxsize=16)
+def _runs_of_floats(row: np.dtype) -> list[tuple[np.dtype, int, int]]:
+    """The type, offset and count of each stretch of floats in a row, so that they are checked together."""
+    runs: list[tuple[np.dtype, int, int]] = []
+    for field, offset, *_ in (row.fields or {}).values():
+        kind, count = field.base, field.itemsize // field.base.itemsize
+        if runs and runs[-1][0] == kind and runs[-1][1] + runs[-1][2] * kind.itemsize == offset:
+            runs[-1] = kind, runs[-1][1], runs[-1][2] + count
+        elif kind.kind == "f":
+            runs.append((kind, offset, count))
+    return runs
+
+
 def _require_finite(values: Array) -> None:
-    if values.dtype.kind == "f" and not (np.abs(values) < _LARGEST_VALUE).all():
+    if values.dtype.kind == "f" and not np.abs(values).max(initial=0.0) < _LARGEST_VALUE:
         raise PfslamError("a message from another node holds a value that is not finite")

@@ -44,6 +44,12 @@ def transform_message(stamp_ns: int, parent: str, child: str, T_parent_child: Po
     return TransformStamped(header=header(stamp_ns, parent), child_frame_id=child, transform=transform)
 
 
+def fill(translation: Point | Vector3, rotation: Quaternion, pose: Pose) -> None:
+    """In a message that is used again. A new one first builds a default for each of its parts."""
+    translation.x, translation.y, translation.z = pose.p.tolist()
+    rotation.x, rotation.y, rotation.z, rotation.w = to_quaternion(pose.R).tolist()
+
+
 def motion_message(sample: MotionSample, frame: str) -> Imu | Odometry:
     if isinstance(sample, WheelSample):
         odometry = Odometry(header=header(sample.stamp_ns, "odom"), child_frame_id=frame)

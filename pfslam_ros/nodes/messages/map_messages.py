@@ -52,8 +52,8 @@ def view_from_cloud(cloud: PointCloud2) -> View:
 
 
 def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
-    nav, metadata = keyframe.estimate.nav, np.zeros(1, clouds.METADATA)
-    clouds.fill_metadata(metadata[0], nav.metadata)
+    nav = keyframe.estimate.nav
+    metadata = np.array([clouds.metadata_row(nav.metadata)], clouds.METADATA)
     fields = {
         "run": clouds.time_pairs(keyframe.run_ns),
         "frames": clouds.time_pairs(keyframe.frames_ns),

@@ -40,12 +40,14 @@ class Displays:
         self._landmarks: deque[bytes] = deque(maxlen=_MOST_LANDMARK_FRAMES)
         self._last_shown_ns = 0
 
-    def update(self, result: FrameResult, navigator: Navigator) -> None:
+    def update(self, result: FrameResult, navigator: Navigator, shown: bool) -> None:
         stamp_ns, T_imu_base = result.imu_ns, navigator.T_imu_base
         if result.estimate:
             self._extend_path(stamp_ns, result.estimate.T_world_imu @ T_imu_base)
         if len(result.finished_landmarks):
             self._landmarks.append(result.finished_landmarks.tobytes())
+        if not shown:
+            return
         if self._particle_publisher.get_subscription_count():
             poses = [
                 pose_message(particle.T_world_imu @ T_imu_base)

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from geometry_msgs.msg import PoseWithCovariance, PoseWithCovarianceStamped, Twist, TwistWithCovariance
+from geometry_msgs.msg import PoseWithCovariance, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.node import Node
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.navigator.odometry import Odometry, base_state
+from pfslam_ros.estimation.navigator.odometry import BaseState, Odometry, base_state
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.messages.conversions import header, pose_message, transform_message, vector
+from pfslam_ros.nodes.messages.conversions import fill, time_message, transform_message
 from pfslam_ros.nodes.outputs.px4_output import Px4Output
 
 
@@ -30,21 +30,26 @@ class PoseOutputs:
         self._to_mavros = node.create_publisher(OdometryMessage, "/mavros/odometry/out", 10) if mavros else None
         self._to_px4 = Px4Output(node) if px4 else None
         self._send_transforms = tf.broadcaster(node) if publish_tf else None
+        self._pose_message, self._odometry_message = PoseWithCovarianceStamped(), OdometryMessage()
+        self._pose_message.header.frame_id = frames.map
+        self._map_to_odom = transform_message(0, frames.map, frames.odom, Pose.identity())
+        self._odom_to_base = transform_message(0, frames.odom, frames.base, Pose.identity())
 
     def publish_pose(self, stamp_ns: int, estimate: Estimate, T_imu_base: Pose) -> None:
-        state = base_state(estimate, T_imu_base)
-        pose = PoseWithCovariance(pose=pose_message(state.T_world_base), covariance=state.pose_covariance.ravel())
-        self._pose.publish(PoseWithCovarianceStamped(header=header(stamp_ns, self._frames.map), pose=pose))
+        message = self._pose_message
+        message.header.stamp = time_message(stamp_ns)
+        _fill_pose(message.pose, base_state(estimate, T_imu_base))
+        self._pose.publish(message)
 
     def publish_odometry(self, odometry: Odometry, mavros_held: bool) -> None:
-        stamp_ns, state, frames = odometry.stamp_ns, odometry.state, self._frames
-        twist = Twist(linear=vector(state.velocity_base), angular=vector(state.angular_velocity_base))
-        message = OdometryMessage(
-            header=header(stamp_ns, frames.odom),
-            child_frame_id=frames.base,
-            pose=PoseWithCovariance(pose=pose_message(state.T_world_base), covariance=state.pose_covariance.ravel()),
-            twist=TwistWithCovariance(twist=twist, covariance=state.twist_covariance.ravel()),
-        )
+        message, state, stamp = self._odometry_message, odometry.state, time_message(odometry.stamp_ns)
+        message.header.stamp = stamp
+        message.header.frame_id, message.child_frame_id = self._frames.odom, self._frames.base
+        _fill_pose(message.pose, state)
+        linear, angular = message.twist.twist.linear, message.twist.twist.angular
+        linear.x, linear.y, linear.z = state.velocity_base.tolist()
+        angular.x, angular.y, angular.z = state.angular_velocity_base.tolist()
+        message.twist.covariance = state.twist_covariance.ravel()
         self._odometry.publish(message)
         # With restart_when_lost off, a lost filter goes on giving poses. No autopilot gets those.
         if self._to_px4 and odometry.health.has_pose:
@@ -54,6 +59,14 @@ class PoseOutputs:
             message.header.frame_id, message.child_frame_id = "odom", "base_link"
             self._to_mavros.publish(message)
         if self._send_transforms:
-            edges = [(frames.map, frames.odom, odometry.T_map_odom)] if odometry.T_map_odom else []
-            edges.append((frames.odom, frames.base, state.T_world_base))
-            self._send_transforms([transform_message(stamp_ns, *edge) for edge in edges])
+            edges = [(self._map_to_odom, odometry.T_map_odom)] if odometry.T_map_odom else []
+            edges.append((self._odom_to_base, state.T_world_base))
+            for edge, T_parent_child in edges:
+                edge.header.stamp = stamp
+                fill(edge.transform.translation, edge.transform.rotation, T_parent_child)
+            self._send_transforms([edge for edge, _ in edges])
+
+
+def _fill_pose(message: PoseWithCovariance, state: BaseState) -> None:
+    fill(message.pose.position, message.pose.orientation, state.T_world_base)
+    message.covariance = state.pose_covariance.ravel()

@@ -1,9 +1,12 @@
-"""The three core nodes on one core: how soon they are ready, and how long an image takes to become a pose."""
+"""The three core nodes on one core: their latency and load, and what they give when they are throttled."""
 
 import json
 import os
+import re
+import signal
 import subprocess
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,31 +14,85 @@ from typing import Any
 import numpy as np
 
 from pfslam_ros.core.errors import PfslamError
-from pfslam_ros.nodes.processes import start_node, stop_nodes
+from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.nodes.processes import CORE_NODES, start_node, stop_nodes
+from pfslam_ros.tools.report.metrics import errors_from_first_pose
 
-_NODES = "feature", "imu", "filter"
+_SLICE_SECONDS = 0.1  # a throttled node runs for a share of each, as under Linux's default CPU quota
+_LOOK_SECONDS = 0.5
 
 
 def time_nodes(bag: Path, times_file: Path) -> dict[str, str]:
-    """The bag is played from the other cores, where there are any."""
+    """The core's use counts from the first image on."""
+    times, started_at, usage = _fly(bag, times_file, core_share=1.0)
+    flying = [row for row in usage if row[0] >= times["images"][0][1]] or usage
+    (first_at, first_seconds, _), (last_at, last_seconds, _) = flying[0], flying[-1]
+    return latency_figures(times, started_at) | {
+        "Core used": f"{(last_seconds - first_seconds) / max(last_at - first_at, _LOOK_SECONDS):.0%}",
+        "Memory (PSS)": f"{max(row[2] for row in usage):.0f} MB",
+        "Load level": str(max(times["levels"], default=0)),
+    }
+
+
+def throttle_nodes(bag: Path, times_file: Path, truth: Trajectory, core_share: float) -> dict[str, str]:
+    """What an autopilot gets from nodes that together have only that share of a core."""
+    times = _fly(bag, times_file, core_share)[0]
+    return {"Share of a core": f"{core_share:.0%}", **odometry_figures(times, truth)}
+
+
+def odometry_figures(times: dict[str, Any], truth: Trajectory) -> dict[str, str]:
+    if len(times["odometry"]) < 3:
+        raise PfslamError("the nodes gave no odometry")
+    stamps_ns, heard_at, values = map(np.array, zip(*times["odometry"], strict=True))
+    errors = errors_from_first_pose(Trajectory(stamps_ns, values[:, :3], values[:, 3:7]), truth)
+    return {
+        "Load level": str(max(times["levels"], default=0)),
+        "First odometry after": f"{heard_at[0] - times['images'][0][1]:.1f} s",
+        "Rate": f"{(len(heard_at) - 1) / (heard_at[-1] - heard_at[0]):.0f} Hz",
+        "Longest silence": f"{1e3 * np.diff(heard_at).max():.0f} ms",
+        "RMSE": f"{np.sqrt((errors**2).sum(axis=1).mean()):.2f} m",
+        "Within 3 sigma": f"{(errors**2 <= 9 * values[:, 7:]).all(axis=1).mean():.0%}",
+    }
+
+
+def _fly(bag: Path, times_file: Path, core_share: float) -> tuple[dict[str, Any], float, list[tuple[float, ...]]]:
+    """The stopwatch's record, when the nodes were started, and rows of time, their CPU seconds and their megabytes.
+
+    The bag is played from the other cores, where there are any.
+    """
     shared_core, *others = sorted(os.sched_getaffinity(0), reverse=True)
+    times_file.unlink(missing_ok=True)
     processes = [_start_on(others or [shared_core], "stopwatch", bag=str(bag), out=str(times_file))]
+    usage: list[tuple[float, ...]] = []
     try:
         while not times_file.exists() and processes[0].poll() is None:
             time.sleep(0.05)
         started_at = time.time()
-        processes += [_start_on([shared_core], name) for name in _NODES]
+        processes += [_start_on([shared_core], name) for name in CORE_NODES]
+        pids = [process.pid for process in processes[1:]]
         while all(process.poll() is None for process in processes):
-            time.sleep(0.2)
-        busy_seconds = sum(_cpu_seconds(process.pid) for process in processes[1:] if process.poll() is None)
-        elapsed = time.time() - started_at
+            if core_share < 1:
+                _throttle(processes[1:], core_share)
+            else:
+                usage.append((time.time(), sum(map(_cpu_seconds, pids)), sum(map(_proportional_megabytes, pids))))
+                time.sleep(_LOOK_SECONDS)
     finally:
         stop_nodes(processes)
     if any(process.returncode for process in processes):
         raise PfslamError("a node has failed; `pfslam replay` shows the nodes' messages")
-    return latency_figures(json.loads(times_file.read_text()), started_at) | {
-        "Core used": f"{busy_seconds / elapsed:.0%}"
-    }
+    return json.loads(times_file.read_text()), started_at, usage
+
+
+def _throttle(processes: list[subprocess.Popen[Any]], share: float) -> None:
+    """For one slice. Unlike a control group's quota, this needs no privilege."""
+    time.sleep(share * _SLICE_SECONDS)
+    try:
+        for process in processes:
+            process.send_signal(signal.SIGSTOP)
+        time.sleep((1 - share) * _SLICE_SECONDS)
+    finally:
+        for process in processes:
+            process.send_signal(signal.SIGCONT)
 
 
 def latency_figures(times: dict[str, Any], started_at: float) -> dict[str, str]:
@@ -63,3 +120,11 @@ def _start_on(cores: list[int], name: str, **parameters: str) -> subprocess.Pope
 def _cpu_seconds(pid: int) -> float:
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def _proportional_megabytes(pid: int) -> float:
+    """Pages that several processes share count once among them."""
+    with suppress(OSError):
+        if found := re.search(r"^Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.MULTILINE):
+            return int(found[1]) * 1024e-6
+    return 0.0

@@ -18,7 +18,7 @@ from pfslam_ros.io.map_file import make_mapper
 from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.results.trajectory import Trajectory
-from pfslam_ros.tools.bench.latency import time_nodes
+from pfslam_ros.tools.bench.latency import throttle_nodes, time_nodes
 from pfslam_ros.tools.bench.write_up import markdown
 from pfslam_ros.tools.offline import play
 from pfslam_ros.tools.sim.bag_writer import write_flight
@@ -82,13 +82,16 @@ def _images() -> _Rows:
         yield {"Image": f"{width}x{height}", **_timed(flight, _without_mapper())}
 
 
-def _nodes() -> _Rows:
+def _nodes(core_shares: Sequence[float] = ()) -> _Rows:
     if sys.platform != "linux" or not (find_spec("rclpy") and find_spec("tf2_msgs")):
         yield {"Not measured": "this needs Linux and ROS 2"}
         return
     with tempfile.TemporaryDirectory() as folder:
-        write_flight(Path(folder) / "flight", *simulate(_FLIGHT))
-        yield time_nodes(Path(folder) / "flight", Path(folder) / "times.json")
+        (recording, truth), bag, times_file = simulate(_FLIGHT), Path(folder) / "flight", Path(folder) / "times.json"
+        write_flight(bag, recording, truth)
+        yield from (throttle_nodes(bag, times_file, truth, share) for share in core_shares)
+        if not core_shares:
+            yield time_nodes(bag, times_file)
 
 
 _TABLES = {
@@ -97,6 +100,7 @@ _TABLES = {
     "landmarks": ("Landmarks: the same seconds", _landmarks),
     "images": ("Image size: the same seconds; above 1024 pixels a side, images are shrunk", _images),
     "nodes": ("The feature, IMU and filter nodes on one core: 752x480 at 20 Hz", _nodes),
+    "throttled": ("The same nodes with less of that core: their odometry", lambda: _nodes((1.0, 0.5, 0.25))),
 }
 
 

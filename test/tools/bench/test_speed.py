@@ -1,9 +1,11 @@
 """The benchmark's bookkeeping. No time is judged here."""
 
+import numpy as np
 import pytest
 
+from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.bench import speed
-from pfslam_ros.tools.bench.latency import latency_figures
+from pfslam_ros.tools.bench.latency import latency_figures, odometry_figures
 from pfslam_ros.tools.cli import main
 
 
@@ -22,3 +24,11 @@ def test_each_pose_is_timed_from_its_own_image_and_a_missing_one_shows():
     poses = [(stamp_ns - 4_000_000, at + (0.12 if k == 8 else 0.01)) for k, (stamp_ns, at) in enumerate(images)]
     figures = latency_figures({"heard_at": 99.0, "images": images, "poses": poses[2:5] + poses[6:]}, 96.5)
     assert list(figures.values()) == ["2.5 s", "9 of 10", "10 ms", "111 ms", "120 ms"]
+
+
+def test_the_odometrys_figures_show_a_silence_and_an_error_beyond_its_sigma():
+    stamps_ns, level = np.arange(11) * 10**8, [0.0, 0.0, 0.0, 1.0]
+    truth = Trajectory(stamps_ns, np.outer(np.arange(11.0), [1, 0, 0]), np.tile(level, (11, 1)))
+    odometry = [(k * 10**8, 102 + k / 10, [k, float(k == 9), 0, *level, 0.01, 0.01, 0.01]) for k in range(11) if k != 4]
+    figures = odometry_figures({"images": [(0, 100.0)], "levels": [1, 2], "odometry": odometry}, truth)
+    assert list(figures.values()) == ["2", "2.0 s", "9 Hz", "200 ms", "0.32 m", "90%"]

@@ -64,4 +64,4 @@ def _reflect_ends(line: Array) -> None:
 
 @inlined
 def _reflected(index: int, size: int) -> int:
-    return max(size - 1 - abs(size - 1 - abs(index)), 0)
+    return size - 1 - abs(size - 1 - index % max(2 * size - 2, 1))

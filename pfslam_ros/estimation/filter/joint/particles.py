@@ -33,7 +33,8 @@ _DRAWS = 1_000_000
 _STRATUM_WIDTH = 0.2
 _FEWEST_FOR_A_SPLIT = 8
 _SPLIT_SHARE = 0.25
-_SAME_WITHIN = 1.0  # standard deviations
+_SAME_WITHIN, _SLIGHT_WITHIN = 1.0, 3.0  # standard deviations
+_SLIGHT_WEIGHT = 0.02  # at three of those, it adds under a fifth to the variance
 _KEEP_UNSEEN_NS = 1_500_000_000
 _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs an anchor
 # The scale counts as known once the best particle has had it to this share for this long.
@@ -215,7 +216,10 @@ class JointParticles:
         kept_weights: list[float] = []
         for index in np.argsort(-weights, kind="stable"):
             particle = self._particles[index]
-            twin = next((k for k, heavier in enumerate(kept) if _alike(heavier, particle)), None)
+            # Hypotheses that agree on all that the images show can stay a little apart in heading or place for ever.
+            slight = self.scale_known and weights[index] < _SLIGHT_WEIGHT
+            within = _SLIGHT_WITHIN if slight else _SAME_WITHIN
+            twin = next((k for k, heavier in enumerate(kept) if _alike(heavier, particle, within)), None)
             if twin is not None:
                 kept_weights[twin] += weights[index]
                 self._merged += twin == 0 and particle.scale_sigma < _KNOWN_SCALE
@@ -279,13 +283,11 @@ class JointParticles:
         return len(self._particles[0].state.p_world_anchors)
 
 
-def _alike(heavier: JointParticle, other: JointParticle) -> bool:
+def _alike(heavier: JointParticle, other: JointParticle, sigmas: float) -> bool:
     """Whether both match the same landmarks, and the other's state and scale are well inside the heavier's spread."""
     if ((heavier.misses == 0) != (other.misses == 0)).sum() > _STRATUM_WIDTH * len(heavier.misses):
         return False
-    if abs(np.log(other.scene_inverse_depth / heavier.scene_inverse_depth)) > _SAME_WITHIN * min(
-        heavier.scale_sigma, 0.5
-    ):
+    if abs(np.log(other.scene_inverse_depth / heavier.scene_inverse_depth)) > sigmas * min(heavier.scale_sigma, 0.5):
         return False
     gap = difference(other.state.nav, heavier.state.nav)[: CALIBRATION.start]
-    return bool((gap**2 <= _SAME_WITHIN**2 * heavier.covariance.diagonal()[: len(gap)] + 1e-12).all())
+    return bool((gap**2 <= sigmas**2 * heavier.covariance.diagonal()[: len(gap)] + 1e-12).all())
