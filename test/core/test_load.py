@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,7 @@ def levels_of(busy_share_at, seconds):
 
 
 def test_each_level_gives_up_more_and_says_what():
-    for lighter, heavier in zip(LEVELS, LEVELS[1:], strict=False):
+    for lighter, heavier in pairwise(LEVELS):
         assert heavier.frame_rate <= lighter.frame_rate and heavier.odometry_rate <= lighter.odometry_rate
         assert f"{heavier.frame_rate:g} images" in heavier.description
         assert ("displays are off" in heavier.description) != heavier.displays

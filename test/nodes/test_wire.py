@@ -43,9 +43,8 @@ def test_the_reader_gives_what_was_sent_whoever_has_serialised_it(seed):
 @pytest.mark.parametrize("orientation", [None, np.array([0.5, -0.5, 0.1, 0.7])])
 def test_an_imu_message_is_read_whatever_the_length_of_its_frames_name(length, orientation):
     gyro, accel = np.random.default_rng(length).normal(size=(2, 3))
-    raw = serialize_message(
-        motion_message(ImuSample(1_700_000_000_123_456_789, gyro, accel, orientation), "f" * length)
-    )
+    sample = ImuSample(1_700_000_000_123_456_789, gyro, accel, orientation)
+    raw = serialize_message(motion_message(sample, "f" * length))
     ours, theirs = wire.read_imu(raw), deserialize_message(raw, Imu)
     assert body_frame_of(ours) == body_frame_of(theirs)
     np.testing.assert_equal(vars(motion_sample(ours)), vars(motion_sample(theirs)))

@@ -142,7 +142,7 @@ class ParticleLoop:
         )
 
     def reweigh(self, log_likelihoods: Array) -> None:
-        """By a measurement that is not an image."""
+        """Multiply the weights by the likelihoods of a measurement other than an image."""
         self.weights = np.exp(normalised(np.log(np.maximum(self.weights, 1e-300)) + log_likelihoods))
         self.estimate, self._scene = self.particles.estimate(self.weights), self.particles.scene(self.best)
 

@@ -9,7 +9,7 @@ from pfslam_ros.core.arrays import Array
 
 @dataclass(frozen=True)
 class FrameMetadata:
-    """Zeros stand for what is not known, so that it travels as a row of numbers."""
+    """An unknown value is zero, so that all fields fit in a message as plain numbers."""
 
     image_ns: int = 0  # the image's own stamp; the motion ends at the time that this is taken for
     applied_offset: float = 0.0  # seconds from the one to the other

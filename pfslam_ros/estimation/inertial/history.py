@@ -58,7 +58,7 @@ class History:
         return (self.at(end_ns) - self.at(start_ns)) * (1e9 / max(end_ns - start_ns, 1))
 
     def reach_ns(self, least_ns: int) -> int:
-        """That, or more if it takes more to have two entries on either side."""
+        """Half the width of a window with two entries on either side of its centre, and at least `least_ns`."""
         last = self.stamps_ns[-9:]
         return min(max(least_ns, 2 * (last[-1] - last[0]) // max(len(last) - 1, 1)), _LONGEST_REACH_NS)
 

@@ -144,7 +144,7 @@ class InertialStage:
             self.worst_vibration = max(self.worst_vibration, self.vibration, key=lambda vibration: vibration.density[3])
 
     def _add_height(self, sample: HeightSample | RangeSample) -> None:
-        """They count from their arrival, since some have no stamp."""
+        """Heights and ranges are timed by their arrival, since some have no stamp."""
         if isinstance(sample, HeightSample) and np.isfinite(sample.metres):
             self._heights.append((self._newest_ns, sample.metres))
             self._used["height_samples"] += 1

@@ -38,7 +38,7 @@ def describe_view(image: Array) -> Appearance:
 
 
 def _even_contrast(image: Array) -> Array:
-    """Faint fields get their share of the points, at any exposure."""
+    """Equalise the local contrast, so that faint areas get points too, at any exposure."""
     smooth = cv2.GaussianBlur(image, (0, 0), 1.0)
     detail = smooth - cv2.blur(smooth, (25, 25))
     return np.clip(128 + 45 * detail / (cv2.blur(np.abs(detail), (41, 41)) + _NOISE_CONTRAST), 0, 255)

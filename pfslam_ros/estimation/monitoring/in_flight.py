@@ -58,7 +58,7 @@ def dropped_sensor_findings(names: Iterable[str]) -> list[Finding]:
 
 
 def fault_among(findings: list[Finding]) -> str:
-    """Why no pose may be given. Useless images are no such cause: the navigator sees for itself what it has left."""
+    """The findings that forbid any pose. Poor images do not: the navigator judges them by the matched landmarks."""
     return " ".join(str(one) for one in findings if one.fatal and one.kind not in ("texture", "blur", "overlap"))
 
 

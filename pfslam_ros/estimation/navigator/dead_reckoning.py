@@ -57,7 +57,7 @@ class DeadReckoning:
         return self.estimate if self._carried or motions else given
 
     def _catch_up(self) -> Estimate:
-        """Only now, since most poses are never needed."""
+        """Propagate the oldest trusted pose to the present. That is put off until a restart needs it."""
         oldest = self._given[0][0]
         covariance = oldest.covariance.copy()
         doubt = _SPEED_SHARE * float(np.linalg.norm(oldest.nav.v_world)) + _SPEED_SIGMA

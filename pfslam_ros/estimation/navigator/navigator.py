@@ -1,4 +1,4 @@
-"""The navigator: tracked points and motion in; out, all that may be published, and the reason for all that may not.
+"""The navigator runs the filter on tracked points and motion, and decides which estimates may be published.
 
 The filter node and `pfslam run` are thin adapters around it. docs/contract.md states what it promises.
 """
@@ -181,7 +181,7 @@ class Navigator:
         self._update_status(announce=fault if new else "")
 
     def set_base(self, T_imu_base: Pose) -> None:
-        """To an autopilot, another base is another frame."""
+        """A change after the first pose moves the published pose, so it counts as a reset."""
         earlier, self.T_imu_base = self.T_imu_base, T_imu_base
         changed = max(abs(T_imu_base.R - earlier.R).max(), abs(T_imu_base.p - earlier.p).max()) > _SAME_BASE
         if changed and self._reckoning:

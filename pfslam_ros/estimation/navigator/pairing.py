@@ -17,7 +17,7 @@ _MOST_SKIPPED_PIECES = 6
 
 
 class Pairing:
-    """Images' stamps serve only as names here, since their clock may step."""
+    """An image's stamp only identifies it here. Stamps are never ordered, since their clock may step."""
 
     def __init__(self, awaits_more: Callable[[int], bool]) -> None:
         """`awaits_more` says whether anything besides its points is still to come for the image with that stamp."""

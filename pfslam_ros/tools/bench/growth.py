@@ -81,6 +81,11 @@ def memory_of(pid: int, peak: bool = False) -> float:
     return int(fields.get("VmHWM" if peak else "VmRSS", "0").split()[0]) * 1024 / 1e6
 
 
+def cpu_seconds_of(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
 class _Watch:
     """A shared machine's speed changes from minute to minute by more than what is looked for, hence the workload."""
 

@@ -16,6 +16,7 @@ import numpy as np
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.nodes.processes import CORE_NODES, start_node, stop_nodes
+from pfslam_ros.tools.bench.growth import cpu_seconds_of
 from pfslam_ros.tools.report.metrics import errors_from_first_pose
 
 _SLICE_SECONDS = 0.1  # a throttled node runs for a share of each, as under Linux's default CPU quota
@@ -74,7 +75,7 @@ def _fly(bag: Path, times_file: Path, core_share: float) -> tuple[dict[str, Any]
             if core_share < 1:
                 _throttle(processes[1:], core_share)
             else:
-                usage.append((time.time(), sum(map(_cpu_seconds, pids)), sum(map(_proportional_megabytes, pids))))
+                usage.append((time.time(), sum(map(cpu_seconds_of, pids)), sum(map(_proportional_megabytes, pids))))
                 time.sleep(_LOOK_SECONDS)
     finally:
         stop_nodes(processes)
@@ -115,11 +116,6 @@ def latency_figures(times: dict[str, Any], started_at: float) -> dict[str, str]:
 
 def _start_on(cores: list[int], name: str, **parameters: str) -> subprocess.Popen[Any]:
     return start_node(name, parameters, preexec_fn=partial(os.sched_setaffinity, 0, cores), stderr=subprocess.DEVNULL)
-
-
-def _cpu_seconds(pid: int) -> float:
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def _proportional_megabytes(pid: int) -> float:

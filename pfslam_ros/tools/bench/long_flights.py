@@ -1,5 +1,6 @@
 """`pfslam bench long`: how time, memory and the map grow over an hour of circuits and over a large survey."""
 
+import json
 import multiprocessing
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.io.recordings.recording import Recording
@@ -19,12 +22,15 @@ from pfslam_ros.tools.bench.node_memory import watch_nodes
 from pfslam_ros.tools.bench.write_up import markdown
 from pfslam_ros.tools.sim.bag_writer import write_flight
 from pfslam_ros.tools.sim.circuits import circuits
-from pfslam_ros.tools.sim.flight import simulate
-from pfslam_ros.tools.sim.scenarios import Leg, Scenario
+from pfslam_ros.tools.sim.flight import simulate, stored_files
+from pfslam_ros.tools.sim.ground import generate_picture
+from pfslam_ros.tools.sim.orthophoto import ORTHOPHOTO_FILE
+from pfslam_ros.tools.sim.scenarios import SCENARIOS, Leg, Scenario
 
-PARTS = "circuits", "survey", "nodes", "bags"
+PARTS = "circuits", "survey", "nodes", "orthophoto", "bags"
 _SETTLED_MINUTE = 5
 _CIRCUIT_SPEED, _CIRCUIT_PERIOD = 9.0, 60.0
+_HIGH_SPEED, _HIGH_PERIOD = 13.0, 120.0
 _SURVEY_SECONDS_A_MINUTE = 1100 / 60
 # Lanes of 370 m, 26 m apart. The ground's picture is stretched so that they stay within it, since beyond it repeats.
 _LANES = [leg for turn in (180, -180) * 8 for leg in (Leg(62, 6), Leg(7, 5.8, turn))]
@@ -42,7 +48,7 @@ def run(out: Path, minutes: int, only: Sequence[str] | None) -> str:
         scratch = Path(folder)
         for part in only or PARTS:
             print(f"measuring: {part}", file=sys.stderr)
-            measure = {"circuits": _circuits, "survey": _survey, "nodes": _nodes, "bags": _bags}[part]
+            measure = dict(zip(PARTS, (_circuits, _survey, _nodes, _orthophoto, _bags), strict=True))[part]
             texts.append("\n".join(measure(scratch, minutes)) + "\n")
             write_atomically(out / f"long-{part}.md", texts[-1])
     return "\n".join(texts)
@@ -73,11 +79,29 @@ def _survey(scratch: Path, minutes: int) -> Iterator[str]:
 
 
 def _nodes(scratch: Path, minutes: int) -> Iterator[str]:
-    bag = _circuits_bag(scratch, minutes)
-    memory, summary = watch_nodes(bag, scratch / "nodes")
-    yield f"## Circuits through the nodes, {minutes} min, from a bag of {_megabytes(bag):.0f} MB\n"
-    rows = [(minute, *(f"{size:.0f}" for size in sizes.values())) for minute, sizes in memory.items()]
-    yield _table(["Minute", *(f"{name} (MB)" for name in next(iter(memory.values()), ()))], _some(rows))
+    yield f"## Circuits through the nodes, {minutes} min\n"
+    yield from _watched(_circuits_bag(scratch, minutes), scratch / "nodes")
+
+
+def _orthophoto(scratch: Path, minutes: int) -> Iterator[str]:
+    bag = scratch / "high circuits"
+    _apart(_write_high_circuits, bag, 60.0 * minutes)
+    yield f"## Circuits over an orthophoto, through the nodes, {minutes} min\n"
+    yield from _watched(bag, scratch / "located", "--orthophoto", str(bag / ORTHOPHOTO_FILE))
+
+
+def _watched(bag: Path, out: Path, *options: str) -> Iterator[str]:
+    """A node's CPU time is that of the minute, and includes answering the player."""
+    usage, summary = watch_nodes(bag, out, *options)
+    names, rows = list(next(iter(usage.values()))), []
+    before: dict[str, float] = {}
+    for minute, nodes in usage.items():
+        seconds = {name: total - before.get(name, 0.0) for name, (_, total) in nodes.items()}
+        rows.append((minute, *(f"{size:.0f} MB, {seconds[name]:.1f} s" for name, (size, _) in nodes.items())))
+        before = {name: total for name, (_, total) in nodes.items()}
+    yield _table(["Minute", *names], _some(rows))
+    if located := summary.get("earth"):
+        yield f"On Earth: {json.dumps(located)}"
     counts, errors = summary["counts"], summary["errors"]
     yield f"{counts['poses']} of {counts.get('images_played')} images gave a pose, to {errors['rmse_m']:.2f} m RMS."
 
@@ -106,13 +130,18 @@ def _write_circuits(bag: Path, seconds: float) -> None:
     _write(bag, *circuits(replace(_SURVEY, metres_per_pixel=0.12), _CIRCUIT_SPEED, _CIRCUIT_PERIOD, seconds))
 
 
+def _write_high_circuits(bag: Path, seconds: float) -> None:
+    like, photo = SCENARIOS["orthophoto"], generate_picture(np.random.default_rng(0))
+    _write(bag, *circuits(like, _HIGH_SPEED, _HIGH_PERIOD, seconds, photo=photo), stored_files(like, 0, photo))
+
+
 def _write_survey(bag: Path, seconds: float) -> None:
     _write(bag, *simulate(_SURVEY, duration=seconds))
 
 
-def _write(bag: Path, recording: Recording, truth: Trajectory) -> None:
+def _write(bag: Path, recording: Recording, truth: Trajectory, files: dict[str, bytes] | None = None) -> None:
     thinned = (column[::_TRUTH_STEP] for column in (truth.stamps_ns, truth.positions, truth.quaternions))
-    write_flight(bag, recording, Trajectory(*thinned))
+    write_flight(bag, recording, Trajectory(*thinned), files=files or {})
 
 
 def _apart(function: Callable[..., Any], *arguments: Any) -> Any:

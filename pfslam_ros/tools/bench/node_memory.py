@@ -1,4 +1,4 @@
-"""The memory of each node's process while `pfslam replay` plays a bag through them."""
+"""The memory and CPU time of each node's process while `pfslam replay` plays a bag through them."""
 
 import json
 import re
@@ -15,17 +15,19 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.io.results.journal import PARTIAL_FILE
-from pfslam_ros.tools.bench.growth import memory_of
+from pfslam_ros.tools.bench.growth import cpu_seconds_of, memory_of
 
-_RATE = 2.0  # the nodes then need about one core
-_LOOK_SECONDS = 0.3
+_RATE = 100.0  # the player waits for the nodes
+_LOOK_SECONDS = 0.1
 _EARLY = 2.0  # seconds of flight; so that the last minute is seen before the nodes end
+Usage = tuple[float, float]  # resident megabytes, and CPU seconds so far
 
 
-def watch_nodes(bag: Path, out: Path) -> tuple[dict[int, dict[str, float]], dict[str, Any]]:
-    """Megabytes by minute of flight and by node, and the run's summary."""
+def watch_nodes(bag: Path, out: Path, *options: str) -> tuple[dict[int, dict[str, Usage]], dict[str, Any]]:
+    """By minute of flight and by node, and the run's summary."""
     command = [sys.executable, "-m", "pfslam_ros", "replay", str(bag), "--out", str(out), "--rate", str(_RATE)]
-    memory: dict[int, dict[str, float]] = {}
+    command += options
+    memory: dict[int, dict[str, Usage]] = {}
     began = next(open_recording(bag, Settings()).arrivals())[0] * 1e-9
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as replay:
         try:
@@ -48,10 +50,10 @@ def _last_stamp(journal: Path) -> float:
     return 0.0
 
 
-def _nodes_of(parent: int) -> Iterator[tuple[str, float]]:
+def _nodes_of(parent: int) -> Iterator[tuple[str, Usage]]:
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             if f"\nPPid:\t{parent}\n" in (process / "status").read_text() and (
                 name := re.search(r"nodes\.(\w+)_node", (process / "cmdline").read_text())
             ):
-                yield name[1], memory_of(int(process.name))
+                yield name[1], (memory_of(int(process.name)), cpu_seconds_of(int(process.name)))

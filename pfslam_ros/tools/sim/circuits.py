@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from pfslam_ros.core.arrays import Array
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.sim.flight import simulate
@@ -31,8 +32,8 @@ class _Circling(Vehicle):
 
 
 def circuits(
-    like: Scenario, speed: float, period: float, seconds: float, seed: int = 0
+    like: Scenario, speed: float, period: float, seconds: float, seed: int = 0, photo: Array | None = None
 ) -> tuple[Recording, Trajectory]:
     """With the height, ground and sensors of that scenario. The period must hold a whole number of images."""
     scenario = replace(like, legs=(Leg(seconds, speed),))
-    return simulate(scenario, seed, vehicle=_Circling(scenario, period), period=period)
+    return simulate(scenario, seed, photo=photo, vehicle=_Circling(scenario, period), period=period)

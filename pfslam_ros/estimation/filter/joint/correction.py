@@ -15,10 +15,9 @@ _ACCEL_ERRORS = np.r_[ACCEL_BIAS, ACCEL_MODEL]
 class Correction:
     """A state moved by an error vector, with the linear map T that carries errors from the old state to the new.
 
-    Over the scale s, the IMU's equation is linear: p"/s = a/s - bias/s - g tilt/s. So a step is taken, and the
-    covariance is held, in 1/s and in the lengths, accelerometer bias and tilt over s. A plain Kalman filter keeps its
-    covariance while the mean moves, and comes to believe that images have measured heading and scale.
-    T = diag(stretch) + shift @ reading.
+    The acceleration that the images show is linear in 1/s, bias/s and tilt/s, where s is the scale, so the step is
+    taken in those. T = diag(stretch) + shift @ reading maps the old unobservable directions onto the new ones.
+    Without it, the filter would gain false information on heading and scale. docs/filter.md has the derivation.
     """
 
     def __init__(self, before: JointState, error: Array, covariance: Array, p_imu_cam: Array) -> None:

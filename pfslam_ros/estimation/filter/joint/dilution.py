@@ -50,7 +50,7 @@ def noise_information(noise: Array, by_motion: Array, innovations: Array) -> flo
 
 
 def undiluted(state: JointState, covariance: Array, gain_root: Array, information: float) -> tuple[Array, Array]:
-    """What takes that information back from an update: a step, and a row whose square adds to the covariance."""
+    """Remove that information from an update: return a step, and a vector whose outer product adds to P."""
     reading = -state.scale_reading(covariance)
     reading[ACCEL_MATRIX][::4] = -1 / 3  # an accelerometer that reads too much also makes the scale too large
     with_scale = covariance @ reading - (gain_root @ reading) @ gain_root

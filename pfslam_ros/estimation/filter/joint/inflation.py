@@ -46,7 +46,7 @@ def scale_doubt(particles: list[JointParticle], merged: int) -> float:
 def with_margin(estimate: Estimate, track_noise: float, doubt: float, barometer_sigma: float) -> Estimate:
     """Widen attitude, position and velocity by as much as the data have disagreed with the model.
 
-    Where the residuals are large, so are the errors that leave none. Widening the filter's own covariance would change
+    Large residuals come with errors that residuals cannot show. Widening the filter's own covariance would change
     its gains and cost accuracy, so only what it reports is widened. A barometer's bound on the height still holds.
     """
     factors, variance = np.ones(NAV_SIZE), 1 + _MARGIN_BY_TRACKS * (track_noise - 1) + (doubt / _DOUBLING_DOUBT) ** 2
@@ -57,7 +57,7 @@ def with_margin(estimate: Estimate, track_noise: float, doubt: float, barometer_
 
 
 def inflated(particle: JointParticle, T_imu_cam: Pose, doubt: float, p_world_start: Array) -> JointParticle:
-    """A change of scale has also scaled the prior on the accelerometer's bias, which is put right here."""
+    """Inflate the covariance, and restore the prior on the accelerometer's bias, which rescaling has shrunk."""
     state, nav = particle.state, particle.state.nav
     unseen = state.unobservable_subspace(nav.p_world_imu, T_imu_cam.p)
     # A bias with the tilt that hides it, about either axis; a bias along gravity; the scale.

@@ -41,7 +41,7 @@ _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs 
 _KNOWN_SCALE = 0.1
 SETTLE_NS = 1_000_000_000
 _NEAR_SCALE, _RULED_OUT = 0.5, 1e4
-_MOST_GROWTH = 12.0  # a hypothesis that has grown more has lost its priors, and another began where it is
+_MOST_GROWTH = 12.0  # a hypothesis whose scale has grown more is dropped: another one started near that scale
 _WORST_MAPPED_DEPTH_ERROR = 0.04
 
 
@@ -130,7 +130,7 @@ class JointParticles:
         self._table["seen_ns"][slots], self._table["ray"][slots] = self._stamp_ns, observations.rays
         self._refused_ids = self._refused_ids[among(self._refused_ids, points["id"])]
 
-        # With no motion to see, the IMU's noise would pass for motion too far off to see, and every scale would grow.
+        # In a still image, only a very distant scene could explain the IMU's noise, so every scale would grow.
         standing = not self.scale_known and self._standstill.update(self._stamp_ns, points)
         self._particles = [
             one if one.holds_scale == standing else replace(one, holds_scale=standing) for one in self._particles
@@ -203,7 +203,7 @@ class JointParticles:
 
     def resample(self, copies: Array) -> Array:
         if not self.scale_known:
-            # Until the scale is known, the leader may only be the hypothesis that has been tested least.
+            # Until the scale is known, the heaviest hypothesis may be wrong, so all viable ones are kept.
             copies = np.maximum(copies, [particle.viable for particle in self._particles])
             near = np.array([particle.grown_by < _MOST_GROWTH for particle in self._particles])
             copies = copies * near if (copies * near).any() else copies

@@ -16,8 +16,8 @@ _LARGEST_SQUARE = 9.0  # times what was expected; a wrong match says nothing of 
 _STRAY = 9.2  # chi-square with two degrees of freedom, 99%
 _MOST_CORRELATION = 0.95
 _FEWEST_TRACKS, _USUAL_FRAMES = 8, 1000
-# The residuals come and go with the wind, while errors that leave none stay. So no track counts as better than this
-# share of the last seconds' variance.
+# Residuals fall between gusts, but the errors that they cannot show remain. So each track's variance is at least this
+# share of the last seconds' mean.
 _FLOOR_SHARE, _FLOOR_GAIN = 0.5, 0.02
 _FIRST_SIGMA = 0.001  # radians; young landmarks hide the noise, and the start must not trust them meanwhile
 _LARGEST_SIGMA = 0.006  # radians; what is worse is no noise but a fault, and must fail the gate

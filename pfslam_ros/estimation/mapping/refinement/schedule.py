@@ -11,7 +11,7 @@ _FEWEST_LANDMARKS = 40  # of a typical place; it is recognised by 20 of them in 
 
 
 class Schedule:
-    """Each question is answered with yes only once, so the caller must then refine."""
+    """A method that returns True also postpones the next refinement, so the caller must refine at once."""
 
     def __init__(self, flight: FlightGraph) -> None:
         self._flight = flight
