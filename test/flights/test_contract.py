@@ -167,10 +167,10 @@ def test_a_gimballed_flight_outlives_its_imu_node():
 def test_a_programming_error_is_logged_and_the_restart_keeps_the_heading(flight, second, monkeypatch, caplog):
     step, due_ns = ParticleLoop.step, [flight[1].stamps_ns[0] + second * 10**9]
 
-    def failing(loop, motion, points):
+    def failing(loop, motion, *rest):
         if due_ns and motion[-1].end_ns > due_ns[0]:
             raise ValueError(f"shapes do not match at {due_ns.pop()}")
-        return step(loop, motion, points)
+        return step(loop, motion, *rest)
 
     monkeypatch.setattr(ParticleLoop, "step", failing)
     nodes = FaultyNodes(until(flight[0], second + 8), [])

@@ -19,6 +19,7 @@ from pfslam_ros.estimation.inertial.integrator import Motion
 # An image changes little while this share of the points stays, and they have typically moved by less than this.
 _STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.05  # radians
 _SOUND_AGREEMENT, _SOUND_MATCHES = 0.9, 20  # matches over the tracks that were offered; and their number
+_SETTLED_SCALE = 0.015  # a sigma; before that, long steps between updates would be linearised poorly
 _FEW_MOVERS = 0.04  # the share of the points that were taken for outliers or refused
 
 
@@ -85,10 +86,11 @@ class ParticleLoop:
 
     def _can_wait(self, last: Step, motion: Motion, points: Array, update_period: float) -> bool:
         by_next_frame_ns = 2 * motion[-1].end_ns - motion[0].start_ns - last.estimate.stamp_ns
-        settled = last.scale_known and len(self.weights) == 1
+        settled = last.scale_known and last.scale_sigma < _SETTLED_SCALE and len(self.weights) == 1
+        aided = motion[-1].metadata.barometer[1] or motion[-1].metadata.range[0]
         sound = last.matches >= max(_SOUND_MATCHES, _SOUND_AGREEMENT * last.offered)
         sound = sound and len(last.still_points) >= (1 - _FEW_MOVERS) * len(self._last_points)
-        if by_next_frame_ns > 1.15e9 * update_period or not (settled and sound):
+        if by_next_frame_ns > 1.15e9 * update_period or aided or not (settled and sound):
             return False
         before, now = pair_ids(self._last_points, points)
         if len(now) < _STAYING_SHARE * len(self._last_points):
