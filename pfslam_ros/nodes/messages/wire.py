@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 from rclpy.serialization import deserialize_message, serialize_message
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, PointCloud2
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.nodes.messages.clouds import fields_of, to_cloud
 
 _STAMP_AT, _STAMP_END = 4, 12  # after CDR's own header, whose second byte tells the byte order
 _STAMPS = struct.Struct(">iI"), struct.Struct("<iI")
+_LITTLE_ENDIAN_CDR = b"\x00\x01"
 _MOST_KEPT = 64
 
 
@@ -67,10 +68,11 @@ class CloudReader:
 
 def read_imu(raw: bytes) -> Any:
     """Those fields of a sensor_msgs/Imu that the estimator reads."""
-    order = "<" if raw[1] & 1 else ">"
-    sec, nanosec, length = struct.unpack_from(f"{order}iII", raw, _STAMP_AT)
+    if raw[:2] != _LITTLE_ENDIAN_CDR:
+        return deserialize_message(raw, Imu)
+    sec, nanosec, length = struct.unpack_from("<iII", raw, _STAMP_AT)
     frame_end = _STAMP_END + 4 + length
-    values = struct.unpack_from(f"{order}28d", raw, frame_end + (_STAMP_AT - frame_end) % 8)
+    values = struct.unpack_from("<28d", raw, frame_end + (_STAMP_AT - frame_end) % 8)
     frame = raw[_STAMP_END + 4 : frame_end - 1].decode(errors="replace")
     return SimpleNamespace(
         header=SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id=frame),

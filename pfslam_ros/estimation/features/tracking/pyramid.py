@@ -10,7 +10,7 @@ _FAR, _NEAR, _MIDDLE = cv2.getGaussianKernel(5, 0.8, cv2.CV_32F)[:3, 0]
 
 
 def build_pyramid(image: Array, levels: int) -> list[Array]:
-    pyramid = [_smoothed(np.require(image, np.uint8, "CW"))]
+    pyramid = [_smoothed(np.require(image, np.uint8, ["C", "W"]))]
     while len(pyramid) < levels:
         pyramid.append(_halved(pyramid[-1]))
     return pyramid
