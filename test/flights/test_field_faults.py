@@ -219,8 +219,9 @@ def test_late_and_jittery_stamps_give_an_offset_of_the_opposite_sign(winding_tra
     assert_flown_well(pipeline, truth)
 
 
-def test_without_a_second_pass_a_large_offset_is_found_in_flight(winding_tracked):
-    recording, _ = winding_tracked
+@pytest.mark.parametrize("seed", [3, pytest.param(5, marks=pytest.mark.slow)])
+def test_without_a_second_pass_a_large_offset_is_found_in_flight(winding_tracked, seed):
+    recording = winding_tracked[0] if seed == 3 else simulate(WINDING, seed=seed)[0]
     pipeline = fly(
         recording,
         lambda _, one: one if isinstance(one, ImuSample) else replace(one, stamp_ns=one.stamp_ns + 250_000_000),

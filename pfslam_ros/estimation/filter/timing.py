@@ -9,6 +9,7 @@ from pfslam_ros.estimation.filter.navigation import TIME_OFFSET
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 
 _OFFSET_SIGMA = 0.02  # seconds
+_LONGEST_DRAG = 0.15  # seconds; a start that has moved its offset so far ends sure of one that is milliseconds off
 _DISPUTE, _AGREEMENT = 3.5, 2.0  # standard deviations
 _LASTING_NS = 2_500_000_000  # three of the gyro's comparisons
 
@@ -32,11 +33,14 @@ class TimingKeeper:
             self.timing = Timing(estimate.nav.time_offset)
 
     def is_corrected_by(self, metadata: FrameMetadata, stamp_ns: int, held_offset: float, gives_pose: bool) -> bool:
-        """Whether the gyro has shown the time offset to be beyond the filter's reach. The next start then uses it.
+        """Whether the time offset has proved to be beyond this start's reach. The next start then uses the new one.
 
-        Its comparison is now and then far off. So a filter that gives poses is overruled only by one that lasts, and
+        The gyro's comparison is now and then far off. It overrules a filter that gives poses only if it lasts, and
         never once the two have agreed: after a real jump it would lose its matches.
         """
+        if abs(held_offset - self.timing.offset) > _LONGEST_DRAG:
+            self.timing = Timing(held_offset, 2 * _OFFSET_SIGMA)
+            return True
         found, sigma = metadata.found_offset
         gap = abs(found - held_offset)
         if not gives_pose:  # a start that has dragged its offset that far is too sure of it to get the rest

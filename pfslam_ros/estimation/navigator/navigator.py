@@ -319,7 +319,7 @@ class Navigator:
         if self._reckoning:
             self._reckoning.add_motion(motion)
         if self.filter.timing_is_overruled(motion, self._frame_health.has_pose) and self.filter.loop:
-            self._give_up(f"the gyro shows a time offset of {self.filter.trusted_time_offset:+.3f} s")
+            self._give_up(f"the time offset has proved to be about {self.filter.trusted_time_offset:+.3f} s")
         step = None
         try:
             points = self.filter.take_in(motion, points)
