@@ -1,6 +1,5 @@
 """`pfslam bench long`: how time, memory and the map grow over an hour of circuits and over a large survey."""
 
-import json
 import multiprocessing
 import subprocess
 import sys
@@ -100,8 +99,8 @@ def _watched(bag: Path, out: Path, *options: str) -> Iterator[str]:
         rows.append((minute, *(f"{size:.0f} MB, {seconds[name]:.1f} s" for name, (size, _) in nodes.items())))
         before = {name: total for name, (_, total) in nodes.items()}
     yield _table(["Minute", *names], _some(rows))
-    if located := summary.get("earth"):
-        yield f"On Earth: {json.dumps(located)}"
+    if earth := summary.get("earth"):
+        yield f"It was located on Earth for {earth.get('located_share', 0):.1%} of the flight."
     counts, errors = summary["counts"], summary["errors"]
     yield f"{counts['poses']} of {counts.get('images_played')} images gave a pose, to {errors['rmse_m']:.2f} m RMS."
 
