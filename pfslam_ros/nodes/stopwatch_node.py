@@ -30,7 +30,7 @@ class StopwatchNode(PlayerNode):
     def __init__(self) -> None:
         super().__init__()
         self._out = Path(self.option("out", "", "JSON file for the times."))
-        self._times: dict[str, list[Any]] = {"images": [], "poses": [], "odometry": [], "levels": []}
+        self._times: dict[str, list[Any]] = {"images": [], "poses": [], "odometry": [], "levels": [], "origin": []}
         self._heard_at = 0.0
         self.create_subscription(PoseWithCovarianceStamped, "pose", self._on_pose, 50)
         self.create_subscription(Odometry, "odometry", self._on_odometry, 50)
@@ -61,12 +61,16 @@ class StopwatchNode(PlayerNode):
 
     def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
         self._times["poses"].append((stamp_of(message), time.time()))
+        self._times["origin"] = self._times["origin"] or [_row(message)]
 
     def _on_odometry(self, message: Odometry) -> None:
-        """With the position, the quaternion and the position's variances."""
-        p, q, variances = message.pose.pose.position, message.pose.pose.orientation, message.pose.covariance[:15:7]
-        values = [p.x, p.y, p.z, q.x, q.y, q.z, q.w, *variances.tolist()]
-        self._times["odometry"].append((stamp_of(message), time.time(), values))
+        self._times["odometry"].append(_row(message))
+
+
+def _row(message: Odometry | PoseWithCovarianceStamped) -> tuple[int, float, list[float]]:
+    """The stamp, the wall clock's time, and the position, the quaternion and the position's variances."""
+    p, q, variances = message.pose.pose.position, message.pose.pose.orientation, message.pose.covariance[:15:7]
+    return stamp_of(message), time.time(), [p.x, p.y, p.z, q.x, q.y, q.z, q.w, *variances.tolist()]
 
 
 def _raw(image: EncodedImage) -> EncodedImage:

@@ -42,10 +42,12 @@ def throttle_nodes(bag: Path, times_file: Path, truth: Trajectory, core_share: f
 
 
 def odometry_figures(times: dict[str, Any], truth: Trajectory) -> dict[str, str]:
+    """Errors count from the first pose, as the covariance does. Under load, the first odometry comes much later."""
     if len(times["odometry"]) < 3:
         raise PfslamError("the nodes gave no odometry")
-    stamps_ns, heard_at, values = map(np.array, zip(*times["odometry"], strict=True))
-    errors = errors_from_first_pose(Trajectory(stamps_ns, values[:, :3], values[:, 3:7]), truth)
+    stamps_ns, heard_at, values = map(np.array, zip(*times["origin"], *times["odometry"], strict=True))
+    errors = errors_from_first_pose(Trajectory(stamps_ns, values[:, :3], values[:, 3:7]), truth)[1:]
+    heard_at, values = heard_at[1:], values[1:]
     return {
         "Load level": str(max(times["levels"], default=0)),
         "First odometry after": f"{heard_at[0] - times['images'][0][1]:.1f} s",

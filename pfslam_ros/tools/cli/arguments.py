@@ -100,7 +100,7 @@ def _add_object_arguments(parser: argparse.ArgumentParser) -> None:
     add("--colour", type=_colour, metavar="R,G,B", help="the object's colour, from 0 to 255 (default: the mesh's)")
     add("--backgrounds", type=Path, metavar="DIR", help="pictures of the site without the object, or such a recording")
     add("--grey", action="store_true", help="train for a camera without colour")
-    add("--steps", type=_counting, metavar="N", help="training steps (default: 3000)")
+    add("--steps", type=_counting, metavar="N", help="training steps (default: 5800)")
     add("--seed", type=_whole, default=0, metavar="N", help="seed of the training")
     add("--no-network", dest="network", action="store_false", help="train nothing: masks will come on mask_topic")
 

@@ -30,5 +30,5 @@ def test_the_odometrys_figures_show_a_silence_and_an_error_beyond_its_sigma():
     stamps_ns, level = np.arange(11) * 10**8, [0.0, 0.0, 0.0, 1.0]
     truth = Trajectory(stamps_ns, np.outer(np.arange(11.0), [1, 0, 0]), np.tile(level, (11, 1)))
     odometry = [(k * 10**8, 102 + k / 10, [k, float(k == 9), 0, *level, 0.01, 0.01, 0.01]) for k in range(11) if k != 4]
-    figures = odometry_figures({"images": [(0, 100.0)], "levels": [1, 2], "odometry": odometry}, truth)
-    assert list(figures.values()) == ["2", "2.0 s", "9 Hz", "200 ms", "0.32 m", "90%"]
+    times = {"images": [(0, 100.0)], "levels": [1, 2], "origin": odometry[:1], "odometry": odometry[1:]}
+    assert list(odometry_figures(times, truth).values()) == ["2", "2.1 s", "9 Hz", "200 ms", "0.33 m", "89%"]
