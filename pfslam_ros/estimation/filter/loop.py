@@ -11,7 +11,7 @@ from pfslam_ros.estimation.features.movers import MoverWatch
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.exposure import camera_pose
 from pfslam_ros.estimation.filter.navigation import at_new_image
-from pfslam_ros.estimation.filter.particles import Evidence, Particles
+from pfslam_ros.estimation.filter.particles import CONVERGED_SCALE, Evidence, Particles
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.estimation.filter.weighting import normalised, stratify
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -19,7 +19,6 @@ from pfslam_ros.estimation.inertial.integrator import Motion
 # An image changes little while this share of the points stays, and they have typically moved by less than this.
 _STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.05  # radians
 _SOUND_AGREEMENT, _SOUND_MATCHES = 0.9, 20  # matches over the tracks that were offered; and their number
-_SETTLED_SCALE = 0.015  # a sigma; before that, long steps between updates would be linearised poorly
 _FEW_MOVERS = 0.04  # the share of the points that were taken for outliers or refused
 
 
@@ -86,7 +85,7 @@ class ParticleLoop:
 
     def _can_wait(self, last: Step, motion: Motion, points: Array, update_period: float) -> bool:
         by_next_frame_ns = 2 * motion[-1].end_ns - motion[0].start_ns - last.estimate.stamp_ns
-        settled = last.scale_known and last.scale_sigma < _SETTLED_SCALE and len(self.weights) == 1
+        settled = last.scale_known and last.scale_sigma < CONVERGED_SCALE and len(self.weights) == 1
         aided = motion[-1].metadata.barometer[1] or motion[-1].metadata.range[0]
         sound = last.matches >= max(_SOUND_MATCHES, _SOUND_AGREEMENT * last.offered)
         sound = sound and len(last.still_points) >= (1 - _FEW_MOVERS) * len(self._last_points)

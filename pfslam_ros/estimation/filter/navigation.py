@@ -81,10 +81,6 @@ class NavState:
         return self.metadata.camera_rate - (0.0 if self.metadata.gimbal_sigma else self.bias[:3])
 
     @property
-    def angular_velocity_imu(self) -> Array:
-        return self.gyro - self.bias[:3] - self.part(GYRO_MATRIX).reshape(3, 3) @ self.gyro
-
-    @property
     def gravity_world(self) -> Array:
         return GRAVITY_WORLD - (0.0, 0.0, self.part(GRAVITY))
 

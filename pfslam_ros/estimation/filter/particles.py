@@ -10,6 +10,9 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.inertial.integrator import Motion
 
+# A sigma, as a share. Above it, a light hypothesis may still take the lead, and long steps are linearised poorly.
+CONVERGED_SCALE = 0.015
+
 
 @dataclass(frozen=True)
 class Evidence:

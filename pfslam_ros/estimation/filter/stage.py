@@ -46,7 +46,7 @@ class FilterStage:
         self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.makes_keyframes)
         self._guide = StartGuide()
         # An object's outline belongs to one frame, which must not be passed over.
-        self.update_period = 1 / settings.update_rate if settings.update_rate and not objects else 0.0
+        self._update_period = 1 / settings.update_rate if settings.update_rate and not objects else 0.0
         self._recent: Motion = ()
         if objects:
             objects.forget()
@@ -100,7 +100,7 @@ class FilterStage:
 
     def step(self, loop: ParticleLoop, motion: Motion, points: Array, started: bool) -> Step:
         """One turn of the loop. An ArithmeticError or a LinAlgError says that its numbers have broken down."""
-        step = loop.step(motion, points, self.update_period if started and loop.particles.models_camera else 0.0)
+        step = loop.step(motion, points, self._update_period if started and loop.particles.models_camera else 0.0)
         if second := self.starter.second(step, motion, points, started):
             self.loop, step = second
         if not np.isfinite([*step.estimate.nav.p_world_imu, step.estimate.covariance.sum()]).all():

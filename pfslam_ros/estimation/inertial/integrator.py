@@ -128,8 +128,6 @@ class ImuIntegrator:
     def _integrate(self, start_ns: int, end_ns: int) -> Motion:
         if end_ns <= start_ns:
             return ()
-        if end_ns - start_ns <= _LONGEST_PIECE_NS:
-            return (self._piece(start_ns, end_ns),)
         count = -((start_ns - end_ns) // _LONGEST_PIECE_NS)
         edges = [start_ns + (end_ns - start_ns) * k // count for k in range(count + 1)]
         return tuple(self._piece(start, end) for start, end in pairwise(edges))

@@ -78,8 +78,7 @@ class InertialStage:
                 self._add_image(one)
             else:
                 self._add_sample(one)
-            if self._cut:
-                motions += self._ready()
+            motions += self._ready()
         return motions
 
     def _add_sample(self, sample: Sample) -> None:

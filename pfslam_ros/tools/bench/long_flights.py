@@ -140,7 +140,7 @@ def _write_survey(bag: Path, seconds: float) -> None:
 
 def _write(bag: Path, recording: Recording, truth: Trajectory, files: dict[str, bytes] | None = None) -> None:
     thinned = (column[::_TRUTH_STEP] for column in (truth.stamps_ns, truth.positions, truth.quaternions))
-    write_flight(bag, recording, Trajectory(*thinned), files=files or {})
+    write_flight(bag, recording, Trajectory(*thinned), files=files)
 
 
 def _apart(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -22,7 +22,7 @@ from pfslam_ros.estimation.filter.joint.track_noise import TrackNoise
 from pfslam_ros.estimation.filter.joint.zero_velocity import StillImage
 from pfslam_ros.estimation.filter.landmarks import LANDMARK, Observations, choose_points, new_landmarks
 from pfslam_ros.estimation.filter.navigation import CALIBRATION, GRAVITY, NAV_SIZE, POSITION
-from pfslam_ros.estimation.filter.particles import Evidence
+from pfslam_ros.estimation.filter.particles import CONVERGED_SCALE, Evidence
 from pfslam_ros.estimation.filter.rig import RigPrior, lens_jacobians
 from pfslam_ros.estimation.inertial.integrator import Motion
 
@@ -34,7 +34,6 @@ _STRATUM_WIDTH = 0.2
 _FEWEST_FOR_A_SPLIT = 8
 _SPLIT_SHARE = 0.25
 _SAME_WITHIN, _SLIGHT_WITHIN = 1.0, 3.0  # standard deviations
-_SLIGHT_SCALE = 0.015  # a sigma; until then, a light hypothesis may still take the lead
 _SLIGHT_WEIGHT = 0.02  # at three of those, it adds under a fifth to the variance
 _KEEP_UNSEEN_NS = 1_500_000_000
 _ADOPT_SHARE = 0.15  # landmarks are added in batches, because each batch needs an anchor
@@ -218,7 +217,7 @@ class JointParticles:
         for index in np.argsort(-weights, kind="stable"):
             particle = self._particles[index]
             # Hypotheses that agree on all that the images show can stay a little apart in heading or place for ever.
-            slight = self.scale_known and weights[index] < _SLIGHT_WEIGHT and particle.scale_sigma < _SLIGHT_SCALE
+            slight = self.scale_known and weights[index] < _SLIGHT_WEIGHT and particle.scale_sigma < CONVERGED_SCALE
             within = _SLIGHT_WITHIN if slight else _SAME_WITHIN
             twin = next((k for k, heavier in enumerate(kept) if _alike(heavier, particle, within)), None)
             if twin is not None:

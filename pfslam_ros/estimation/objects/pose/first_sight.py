@@ -63,9 +63,14 @@ def first_sight(known: KnownObject, edge: Edge) -> list[Sight]:
     if silhouette.pixel >= _COARSE_PIXEL:
         return _by_shading(known, edge, sights, kept)[:_MOST_KEPT]
     # A large outline fixes the tilt, but still cannot tell front from back.
-    best = max(kept, key=lambda sight: _worth(known, edge, sight))
-    agrees = shading_agreement(known.mesh, silhouette, best.fit.T_view_object) > _LEAST_AGREEMENT
-    return sorted(kept, key=lambda sight: not (agrees and sight is best))[:_MOST_KEPT]
+    most, best = _worthiest(known, edge, kept)
+    if most - _IOU_WORTH * best.iou > _LEAST_AGREEMENT:
+        kept.sort(key=lambda sight: sight is not best)
+    return kept[:_MOST_KEPT]
+
+
+def _worthiest(known: KnownObject, edge: Edge, sights: list[Sight]) -> tuple[float, Sight]:
+    return max(((_worth(known, edge, sight), sight) for sight in sights), key=lambda pair: pair[0])
 
 
 def _worth(known: KnownObject, edge: Edge, sight: Sight) -> float:
@@ -77,7 +82,7 @@ def _by_shading(known: KnownObject, edge: Edge, sights: list[Sight], rivals: lis
 
     So the shading chooses the leader, tilts it where the outline leaves that open, and sets the IoU that it needs.
     """
-    most, best = max(((_worth(known, edge, sight), sight) for sight in sights), key=lambda pair: pair[0])
+    most, best = _worthiest(known, edge, sights)
     for step in _TILT_STEPS:
         start = best.fit.T_view_object
         for axis in np.array([[1.0, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]):
