@@ -13,6 +13,8 @@ import yaml
 import pfslam_ros
 from pfslam_ros.core.presets import PRESETS
 from pfslam_ros.core.settings import describe_settings
+from pfslam_ros.io.calibration.files import load_calibration
+from pfslam_ros.io.calibration.learned import load_rig_prior, was_learned
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.map_file import load_map, save_map
 from pfslam_ros.io.object_file import load_network, load_objects
@@ -113,6 +115,25 @@ def test_the_names_that_each_release_listed_are_recorded(stored):
 def test_stored_configs_open_whole(stored):
     for file in (folder / "config.yaml" for folder in stored):
         assert yaml.safe_load(file.read_text()).items() <= load_settings(config_file=file).as_dict().items()
+
+
+def test_stored_calibrations_open_whole(stored):
+    """The reader gets Kalibr's entries, and the filter's prior the rest."""
+    files = [file for folder in stored for file in folder.glob("calibration.yaml")]
+    assert files
+    for file in files:
+        written, opened = yaml.safe_load(file.read_text()), load_calibration(file)
+        cam, imu, camera = written["cam0"], written["imu0"], opened.camera
+        assert [camera.width, camera.height] == cam["resolution"]
+        assert [camera.fx, camera.fy, camera.cx, camera.cy] == cam["intrinsics"]
+        assert list(camera.distortion[:4]) == cam["distortion_coeffs"]
+        assert np.allclose(opened.T_imu_cam.matrix(), cam["T_imu_cam"], atol=1e-6)
+        assert opened.time_offset == cam["timeshift_cam_imu"]
+        assert all(getattr(opened.imu_noise, name) == imu[name] for name in imu if name.endswith(("density", "walk")))
+        prior = load_rig_prior(load_settings(overrides={"calibration": str(file)}))
+        means = [cam["readout_time"], *(imu[name] for name in imu if name.endswith(("errors", "smoothing")))]
+        assert np.isin(np.hstack(means), prior.mean).all() and was_learned(file)
+        assert np.isin(written["uncertainty"]["rotation"], prior.sigmas).all()
 
 
 def test_stored_maps_open_whole(stored, tmp_path):
