@@ -39,13 +39,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = commands.add_parser("simulate", help="render a flight as a ROS 2 bag with ground truth")
     simulate.add_argument(
-        "scenario", metavar="SCENARIO", help="demo, loops, survey, orthophoto, paper-loops, tabletop, ..."
+        "scenario", metavar="SCENARIO", help="demo, loops, survey, sortie-takeoff, paper-loops, tabletop, ..."
     )
     simulate.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     simulate.add_argument("--seed", type=_whole, default=0, metavar="N", help="seed of the ground, wind and noise")
     simulate.add_argument(
         "--flaws",
-        choices=["none", "careful", "hobby"],
+        choices=["none", "careful", "hobby", "skipping"],
         default="none",
         help="errors of the calibration, the IMU, the stamps and the ground, as real rigs have them (default: none)",
     )

@@ -79,19 +79,20 @@ def simulate(arguments: Namespace) -> None:
     from pfslam_ros.tools.cli.objects import simulate_with_objects
     from pfslam_ros.tools.sim import flight, ground
     from pfslam_ros.tools.sim.bag_writer import write_flight
-    from pfslam_ros.tools.sim.flaws import FLAWS
+    from pfslam_ros.tools.sim.choice import named_scenario
     from pfslam_ros.tools.sim.object_scenarios import OBJECT_SCENARIOS
     from pfslam_ros.tools.sim.scenarios import SCENARIOS
+    from pfslam_ros.tools.sim.sorties import SORTIES
 
     if arguments.flaws != "none" and (arguments.scenario in OBJECT_SCENARIOS or arguments.scenario == "paper-wall"):
         raise PfslamError(f"{arguments.scenario} cannot have --flaws")
     if arguments.scenario in OBJECT_SCENARIOS:
         return simulate_with_objects(arguments)
-    if arguments.scenario not in SCENARIOS:
-        known = ", ".join([*SCENARIOS, *OBJECT_SCENARIOS])
+    if arguments.scenario not in (*SCENARIOS, *SORTIES):
+        known = ", ".join([*SCENARIOS, *SORTIES, *OBJECT_SCENARIOS])
         raise PfslamError(f"unknown scenario '{arguments.scenario}'; the scenarios are: {known}")
     photo = ground.read_photo(arguments.photo) if arguments.photo else None
-    scenario = replace(SCENARIOS[arguments.scenario], flaws=FLAWS[arguments.flaws])
+    scenario = named_scenario(arguments.scenario, arguments.flaws, arguments.seed)
     scenario = replace(scenario, metres_per_pixel=arguments.metres_per_pixel or scenario.metres_per_pixel)
     if scenario.layout and arguments.photo:
         raise PfslamError(f"{arguments.scenario} draws its own ground and takes no photograph")

@@ -12,9 +12,11 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.results.trajectory import Trajectory
+from pfslam_ros.tools.sim.flaws import FLAWS
 from pfslam_ros.tools.sim.flight import simulate
 from pfslam_ros.tools.sim.ground import read_photo
 from pfslam_ros.tools.sim.scenarios import SCENARIOS, Scenario
+from pfslam_ros.tools.sim.sorties import SORTIES, sortie
 
 GROUND_OPTIONS = {
     "world_seed": "Seed of the generated ground, and of the built-in simulator's wind and noise.",
@@ -29,6 +31,10 @@ FLIGHT_OPTIONS = {
 _PIXEL_METRES = (0.001, 10.0)
 
 
+def named_scenario(name: str, flaws: str, seed: int) -> Scenario:
+    return sortie(SORTIES[name], flaws, seed) if name in SORTIES else replace(SCENARIOS[name], flaws=FLAWS[flaws])
+
+
 @dataclass(frozen=True)
 class FlightChoice:
     scenario: str = "loops"
@@ -38,15 +44,15 @@ class FlightChoice:
     metres_per_pixel: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.scenario not in SCENARIOS:
-            raise PfslamError(f"unknown scenario '{self.scenario}'; the scenarios are: {', '.join(SCENARIOS)}")
+        if self.scenario not in (known := [*SCENARIOS, *SORTIES]):
+            raise PfslamError(f"unknown scenario '{self.scenario}'; the scenarios are: {', '.join(known)}")
         for name, value in (("duration", self.duration), ("world_seed", self.world_seed)):
             if not 0 <= value < math.inf:
                 raise PfslamError(f"'{name}' must be 0 or more, not {value}")
         finest, coarsest = _PIXEL_METRES
         if self.metres_per_pixel and not finest <= self.metres_per_pixel <= coarsest:
             raise PfslamError(f"'metres_per_pixel' must be from {finest} to {coarsest:g}, not {self.metres_per_pixel}")
-        if self.photo and SCENARIOS[self.scenario].layout:
+        if self.photo and self.chosen_scenario().layout:
             raise PfslamError(f"{self.scenario} draws its own ground and takes no photograph")
 
     @staticmethod
@@ -56,7 +62,7 @@ class FlightChoice:
         return FlightChoice(**{name: parse_argument(name, given[name], kind) for name, kind in kinds.items()})
 
     def chosen_scenario(self) -> Scenario:
-        scenario = SCENARIOS[self.scenario]
+        scenario = named_scenario(self.scenario, "none", self.world_seed)
         return replace(scenario, metres_per_pixel=self.metres_per_pixel or scenario.metres_per_pixel)
 
     def picture(self) -> Array | None:

@@ -136,3 +136,5 @@ FLAWS = {
         downwash=0.001,
     ),
 }
+# As careful, over a link that passes every second sample and so aliases vibration.
+FLAWS["skipping"] = replace(FLAWS["careful"], imu_every=2)

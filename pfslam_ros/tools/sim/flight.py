@@ -20,6 +20,7 @@ from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.tools.sim.aids import aid_samples
 from pfslam_ros.tools.sim.flaws import MovingGround
 from pfslam_ros.tools.sim.ground import Ground, generate_picture, layout_picture
+from pfslam_ros.tools.sim.hazards import Light, Ripples
 from pfslam_ros.tools.sim.orthophoto import ORTHOPHOTO_FILE, changed_orthophoto
 from pfslam_ros.tools.sim.renderer import Renderer
 from pfslam_ros.tools.sim.scenarios import Scenario
@@ -56,7 +57,7 @@ def simulate(
     flaws, flaw_rng = scenario.flaws, np.random.default_rng([seed, 3])
     camera = flaws.stated_camera(scenario.camera, flaw_rng)
     T_imu_cam = flaws.stated_extrinsics(scenario.T_imu_cam, flaw_rng)
-    samples = _motion_samples(scenario, vehicle, imu_times, rng, flaw_rng)
+    samples = _motion_samples(scenario, vehicle, imu_times, rng, flaw_rng, np.random.default_rng([seed, 5]))
     image_times = image_times[flaw_rng.random(len(image_times)) >= flaws.dropped]
     image_stamps = _stamps(image_times + flaw_rng.normal(flaws.image_delay, flaws.image_jitter, len(image_times)))
     readout = scenario.readout or flaws.readout
@@ -67,7 +68,17 @@ def simulate(
     def images() -> Iterator[Arrival]:
         noise = np.random.default_rng([seed, 1])
         moving = MovingGround(flaws, np.random.default_rng([seed, 4])) if flaws.plants or flaws.downwash else None
-        renderer = Renderer(scenario.camera, ground, noise, scenario.movers, scenario.airframe_in_view, moving=moving)
+        river = scenario.hazards.river
+        renderer = Renderer(
+            scenario.camera,
+            ground,
+            noise,
+            scenario.movers,
+            scenario.airframe_in_view,
+            moving=moving,
+            ripples=Ripples(river, np.random.default_rng([seed, 6])) if river else None,
+            light=Light(scenario.hazards, duration, np.random.default_rng([seed, 7])),
+        )
         rendered = image_times[: round(period * scenario.camera_rate) if period else None]
         middles, ends = (vehicle.camera_poses(rendered + delay) for delay in (0.0, readout / 2))
 
@@ -122,7 +133,12 @@ def stored_files(scenario: Scenario, seed: int, photo: Array | None = None) -> d
 
 
 def _motion_samples(
-    scenario: Scenario, vehicle: Vehicle, t: Array, rng: np.random.Generator, flaw_rng: np.random.Generator
+    scenario: Scenario,
+    vehicle: Vehicle,
+    t: Array,
+    rng: np.random.Generator,
+    flaw_rng: np.random.Generator,
+    rotor_rng: np.random.Generator,
 ) -> list[MotionSample]:
     flaws = scenario.flaws
     stamps_ns = _stamps(t + flaw_rng.normal(0, flaws.imu_jitter, len(t))).tolist()
@@ -130,6 +146,8 @@ def _motion_samples(
         readings = vehicle.wheel_readings(t, rng).tolist()
         return [WheelSample(ns, speed, turn_rate) for ns, (turn_rate, speed) in zip(stamps_ns, readings, strict=True)]
     rows, error = vehicle.readings(t, rng), scenario.attitude_error
+    if scenario.rotors:
+        rows += scenario.rotors.vibration(t, rotor_rng) * vehicle.rotors_turn(t)
     rows = flaws.imu_readings(t, rows, vehicle.R_world_imu(t)[:, 2], flaw_rng)
     orientations = [None] * len(t) if error is None else list(vehicle.orientations(t, error, rng))
     passed = list(zip(stamps_ns, rows, orientations, strict=True))[:: flaws.imu_every]

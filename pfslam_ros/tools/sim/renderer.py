@@ -10,6 +10,7 @@ from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.tools.sim.flaws import MovingGround
 from pfslam_ros.tools.sim.ground import Ground
+from pfslam_ros.tools.sim.hazards import Light, Ripples
 from pfslam_ros.tools.sim.scenarios import Mover
 
 # Rays are cast on a grid this coarse; the terrain is smooth enough to interpolate between them.
@@ -30,10 +31,13 @@ class Renderer:
         airframe_in_view: bool = False,
         quick: bool = False,
         moving: MovingGround | None = None,
+        ripples: Ripples | None = None,
+        light: Light | None = None,
     ) -> None:
         """A `quick` renderer casts fewer rays, and takes each image's noise from a precomputed pool."""
         self._grid = grid = _QUICK_GRID if quick else _GRID
         self._moving, pixels = moving, camera.width * camera.height
+        self._ripples, self._light = ripples, light
         self._noise_pool = rng.standard_normal(_POOLED_IMAGES * pixels, np.float32) if quick else None
         self._camera, self._ground, self._rng, self._movers = camera, ground, rng, movers
         self._airframe = _airframe(camera) if airframe_in_view else np.zeros((0, 0))
@@ -63,6 +67,8 @@ class Renderer:
         x, y = (self._enlarged(axis) for axis in places.T)
         footprint = max(clearance, 0.01) / self._camera.fx
         image = self._ground.brightness(x, y, footprint)
+        if self._ripples:
+            self._ripples.paint(image, x, y, t)
         for mover in self._movers:
             u, v = (
                 axis - np.float32(at + t * speed)
@@ -70,11 +76,17 @@ class Renderer:
             )
             if (covered := (np.abs(u) < mover.size[0] / 2) & (np.abs(v) < mover.size[1] / 2)).any():
                 image[covered] = 1.3 * self._ground.brightness(2 * v, 2 * u, 2 * footprint)[covered]
+        if self._light:
+            image = self._light.recorded(image, x, y, T_world_cam, max(clearance, 0.01), t)
         if (sky := -directions[:, 2] < 2 * _SHALLOWEST_DESCENT).any():
             image += (_SKY - image) * self._enlarged(sky)
         image[: self._airframe.shape[0], : self._airframe.shape[1]] = self._airframe
         image = cv2.GaussianBlur(image, (0, 0), 0.6) * self._vignette * exposure
-        image += _SENSOR_NOISE * self._noise(image.size).reshape(image.shape)
+        image += (
+            _SENSOR_NOISE
+            * (self._light.noise_gain if self._light else 1)
+            * self._noise(image.size).reshape(image.shape)
+        )
         return np.clip(image + 0.5, 0, 255).astype(np.uint8)
 
     def _noise(self, count: int) -> Array:

@@ -9,6 +9,8 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.tools.sim.flaws import Flaws
+from pfslam_ros.tools.sim.hazards import Hazards
+from pfslam_ros.tools.sim.rotors import Rotors
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Scenario:
     imu_noise: ImuNoise = field(default_factory=ImuNoise)
     turn_on_bias: tuple[float, float] = (0.004, 0.06)  # gyro and accelerometer, standard deviations
     vibration: tuple[float, float] = (0.012, 0.5)  # gyro and accelerometer, amplitudes
+    rotors: Rotors | None = None  # a real airframe's vibration, on top of that
     rotors_above: float = -np.inf  # the rotors, and their vibration, stop below this height
     attitude_error: float | None = None  # radians; None for an IMU that gives no orientation
     sway: float = 0.03  # metres for each of the wind's five waves
@@ -70,6 +73,7 @@ class Scenario:
     tells_start: bool = False  # height and velocity at the first image are stored with the flight
     has_orthophoto: bool = False  # an orthophoto of the ground is stored with the flight
     flaws: Flaws = field(default_factory=Flaws)
+    hazards: Hazards = field(default_factory=Hazards)
 
     @property
     def duration(self) -> float:

@@ -81,9 +81,11 @@ class Vehicle:
     def readings(self, t: Array, rng: np.random.Generator) -> Array:
         """Return the readings (n, 6) with turn-on bias, bias drift, white noise and the rotors' vibration."""
         bias, white, vibration = imu_errors(self._scenario, t, rng)
-        return (
-            self.exact_readings(t) + bias + white + vibration * (self.position(t)[:, 2:] > self._scenario.rotors_above)
-        )
+        return self.exact_readings(t) + bias + white + vibration * self.rotors_turn(t)
+
+    def rotors_turn(self, t: Array) -> Array:
+        """Return a column (n, 1) of truth values."""
+        return self.position(t)[:, 2:] > self._scenario.rotors_above
 
     def orientations(self, t: Array, error: float, rng: np.random.Generator) -> Array:
         """The IMU's own attitude as quaternions, wrong by a slowly wandering angle about each axis."""
