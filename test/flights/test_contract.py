@@ -69,6 +69,7 @@ def events_of(recording, at=lambda seconds, navigator: None, **settings):
         [Fault("kill filter", 8, 4), Fault("kill imu", 9, 4)],
         *[[Fault(kind, 15, seconds)] for kind in STEPS for seconds in (-3, 3)],
         *[[Fault("step", 15, seconds)] for seconds in (-0.06, 0.3, -1e6, 1e6)],
+        *[[Fault(kind, at, seconds)] for kind in STEPS for at, seconds in ((1.5, 0.04), (9, 0.1), (15, 0.14))],
         [Fault("step camera", 15, -0.3)],
         [Fault("blind", 14, 3), Fault("step", 15, 3)],
         [Fault("step", 7, -3), Fault("kill imu", 10, 3), Fault("kill filter", 16, 3)],

@@ -28,7 +28,7 @@ _ROTOR_FACTOR = 3.0
 # This many samples in a row from well before the newest mean that a recording has started again.
 _SAMPLES_TO_REWIND = 10
 _GAP_NS, LEAP_NS = 45_000_000, 150_000_000
-_LARGEST_READING = 1e4
+LARGEST_READING = 1e4
 # How fast gyro (rad/s²) and accelerometer (m/s³) readings may wander inside a gap.
 _WANDER = np.repeat([1.0, 4.0], 3)
 
@@ -55,7 +55,7 @@ class ImuIntegrator:
     def add_sample(self, sample: MotionSample) -> list[Motion]:
         """Return the motions that this sample completes. A forward jump counts once the next sample confirms it."""
         self.just_accepted = []
-        if not math.hypot(*sample.reading.tolist()) < _LARGEST_READING:
+        if not math.hypot(*sample.reading.tolist()) < LARGEST_READING:
             self.dropped += 1
             return []
         leap, self._leap, motions = self._leap, None, []
