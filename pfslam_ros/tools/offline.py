@@ -28,7 +28,7 @@ from pfslam_ros.io.results.mapped import Mapped, refuse_to_overwrite
 from pfslam_ros.io.results.recorder import Recorder
 from pfslam_ros.io.results.trajectory import Trajectory
 from pfslam_ros.io.text_files import file_beside
-from pfslam_ros.tools.checks.failed_run import failure_of
+from pfslam_ros.tools.checks.failed_run import failure_of, refusal
 from pfslam_ros.tools.checks.first_seconds import cheap_findings
 from pfslam_ros.tools.checks.timing import overlap_findings
 from pfslam_ros.tools.pipeline import Pipeline
@@ -53,8 +53,8 @@ def run_recording(
     recording = open_recording(path, settings)
     settings = with_calibrated_offset(with_stored_start(settings, path, start), recording.images.topic)
     findings = cheap_findings(recording, settings, start)
-    if fatal := [str(finding) for finding in findings if finding.fatal]:
-        raise PfslamError(f"{path}: {' '.join(fatal)}")
+    if fatal := [finding for finding in findings if finding.fatal]:
+        raise PfslamError(f"{path}: {refusal(fatal, recording, settings, start)}")
     reference = reference or find_reference(path)
     truth = Trajectory.read_tum(reference) if reference else None
     refuse_to_overwrite(settings.map, out)
@@ -70,7 +70,7 @@ def run_recording(
         found = {role: topic for role, topic in recording.found.items() if role not in dropped}
         source = {"name": str(path), "images": recording.images.topic, "imu": recording.imu.topic, **found}
         timings = {**pipeline.seconds, "total_s": time.perf_counter() - began}
-        warnings = [*map(str, findings), *recording.notes, *pipeline.warnings()]
+        warnings = [*map(str, findings), *recording.notes, *(str(one.untried()) for one in pipeline.findings())]
         warnings += [NO_GTSAM] if settings.maps and not mapper else []
         facts = RunFacts(source, pipeline.counts(), timings, warnings, pipeline.tracked_image)
         facts.in_saved_map, facts.gnss = bool(settings.map), gnss_of(recording.gnss_rows())

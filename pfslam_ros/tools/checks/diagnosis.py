@@ -17,8 +17,6 @@ from pfslam_ros.tools.report.calibration import calibration_changes, calibration
 
 _MOST_TRIALS, _MOST_TUNINGS = 4, 2
 _WELL_TUNED = 2.0  # a `Trial.strain` below this needs no more tuning
-# If the filter also works without a remedy, the remedy must shrink its corrections or its calibration's change.
-_CLEARLY_SMALLER, _USUAL_STRAIN = 0.75, 5.0
 _CALIBRATE = "`pfslam calibrate` finds the lens and the mounting from a flight that turns about two axes."
 
 
@@ -41,25 +39,21 @@ def diagnose(
     if stretch.recording.wheels or settings.particle_kind != "joint":  # the papers' filters can fail on valid data too
         return Diagnosis(before, findings=[] if before and before.works else _unexplained(stretch, before, known))
     so_far = _trial(stretch, settings, known, "trying" * progress) if known and complete else before
-    if before and before.works and not (so_far and so_far.works):
+    if before and before.works and not (so_far and so_far.beats(before)):
         known, so_far = [], before
     works = bool(so_far and so_far.works)
-    others = [] if so_far and so_far.is_at_ease else ranked(stretch, settings, known, so_far)
+    others = [] if so_far and so_far.is_at_ease else _ranked(stretch, settings, known, so_far)
     for rough in [one for one in others if one.evident or not works][:trials]:
         suspect, after = _tried(stretch, settings, known, rough, progress)
-        if _helps(so_far, after):
+        # Calibration in flight can make up for a wrong remedy, but only under strain.
+        if after.beats(so_far) and after.beats(before) and not after.is_strained:
             return _advice(before, after, [*known, suspect])
-    if not (so_far and works):
+    if not (so_far and works) or (known and not so_far.beats(before)):
         return Diagnosis(before, findings=_unexplained(stretch, before, known))
     return _advice(before, so_far, known) if known else Diagnosis(before, findings=_doubts(so_far))
 
 
-def flies_well(stretch: Stretch, settings: Settings) -> bool:
-    flown = _trial(stretch, settings, [], "")
-    return flown.works and not flown.is_strained
-
-
-def ranked(stretch: Stretch, settings: Settings, known: list[Suspect], flown: Trial | None) -> list[Suspect]:
+def _ranked(stretch: Stretch, settings: Settings, known: list[Suspect], flown: Trial | None) -> list[Suspect]:
     """Return the further suspects, likeliest first, after applying the remedies for the known mistakes."""
     for one in known:
         settings = changed(settings, one.settings)
@@ -85,15 +79,6 @@ def _tried(
             break
         suspect, flown = tuned, again
     return suspect, flown
-
-
-def _helps(before: Trial | None, after: Trial) -> bool:
-    if not after.works or after.is_strained:  # online calibration can compensate for a wrong remedy
-        return False
-    if not (before and before.works):
-        return True
-    eased = before.is_strained and after.strain() < min(_USUAL_STRAIN, before.strain() / 2)
-    return eased or (after.correction < _CLEARLY_SMALLER * before.correction and after.strain() < before.strain())
 
 
 def _doubts(trial: Trial) -> list[Finding]:

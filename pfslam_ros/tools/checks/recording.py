@@ -16,12 +16,11 @@ from pfslam_ros.io.recordings.opening import open_source, recording_of
 from pfslam_ros.io.recordings.recording import Recording
 from pfslam_ros.io.recordings.start_file import with_stored_start
 from pfslam_ros.tools.checks import timing
-from pfslam_ros.tools.checks.diagnosis import Diagnosis, diagnose, flies_well, ranked
+from pfslam_ros.tools.checks.diagnosis import Diagnosis, diagnose
 from pfslam_ros.tools.checks.remedies import Suspect, changed
 from pfslam_ros.tools.checks.report import Report
 from pfslam_ros.tools.checks.stretch import Stretch
 from pfslam_ros.tools.checks.survey import Survey
-from pfslam_ros.tools.checks.trial import LEAST_POSED_SHARE, Trial
 
 if TYPE_CHECKING:  # rosbags is slow to import, and a folder does not need it
     from pfslam_ros.io.recordings.bag_files import Bag
@@ -78,23 +77,6 @@ def examine(
     report.used = {role: topic for role, topic in used.items() if role not in dropped}
     report.findings += [*findings, *(Finding("input", note) for note in recording.notes)]
     return diagnosis
-
-
-def likeliest_mistake(recording: Recording, settings: Settings, start: float, flown: Trial) -> Finding | None:
-    """Return the likeliest mistake behind a failed run. No remedy is tried, so only evident ones are named."""
-    settings = _for_the_filter_alone(settings)
-    survey = Survey(recording, settings, start)
-    stretch = _stretch_of(recording, settings, survey, start, False)
-    findings, known = _without_the_filter(survey, stretch, settings)
-    if flown.posed_share >= LEAST_POSED_SHARE and flown.restarts and flies_well(stretch, settings):
-        return None  # a setup mistake would show in this stretch too, so the failure arose in flight
-    if plain := [one for one in findings if one.fatal]:
-        return plain[0]
-    evident = known or [one for one in ranked(stretch, settings, [], flown) if one.evident]
-    if evident and evident[0].fitted and (loose := [one for one in flown.findings if one.kind == "gimbal"]):
-        # A fitted lens or gyro scale always explains part of a loose camera's rotation, so it is ranked second.
-        return replace(loose[0], fix=f"{loose[0].fix} Less likely: {evident[0].text}")
-    return evident[0].finding() if evident else None
 
 
 def _for_the_filter_alone(settings: Settings) -> Settings:

@@ -21,6 +21,8 @@ LEAST_POSED_SHARE = 0.5
 # Thresholds on the strain, in default calibration sigmas. Above the harmful one, online calibration no longer
 # compensates: the path's error is twice that with the right values, and soon ten times.
 _HARMFUL_STRAIN, _NOTABLE_STRAIN = 8.0, 3.0
+# What a remedy must gain. Any change at all can save or cause a restart, and a fitted one always lowers the strain.
+_MORE_POSED, _SMALLER_CORRECTION = 0.25, 0.75
 _RIG = np.r_[GYRO_MATRIX, ACCEL_MATRIX, LENS, EXTRINSIC]
 
 
@@ -58,6 +60,14 @@ class Trial:
         return (
             self.posed_share >= LEAST_POSED_SHARE and not self.restarts and not any(one.fatal for one in self.findings)
         )
+
+    def beats(self, other: "Trial | None") -> bool:
+        """Whether it works, and flies clearly better than the other. None stands for a setup that cannot fly at all."""
+        if not (self.works and other):
+            return self.works
+        steadier = self.correction < _SMALLER_CORRECTION * other.correction
+        steadier &= not other.works or self.strain() <= other.strain()
+        return steadier or self.posed_share >= other.posed_share + _MORE_POSED
 
     @property
     def is_strained(self) -> bool:

@@ -87,7 +87,7 @@ def _verdict(summary: Mapping[str, Any]) -> str:
     elif 2 * counts["odometry_poses"] < counts["frames"]:
         style, text = "bad", "Under half of the frames have a pose. `pfslam check` looks for the cause."
     elif summary.get("failure"):
-        style, text = "bad", "The recording or its calibration has a mistake. Do not rely on this path."
+        style, text = "bad", "The recording does not fit its calibration or settings. Do not rely on this path."
     elif warnings:
         style, text = "warn", "The flight was tracked, with warnings."
     else:
