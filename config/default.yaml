@@ -54,6 +54,7 @@ max_blind_s: 30.0
 probation_s: 1.0
 min_matches: 6
 min_agreement: 0.5
+safe_velocity_sigma_m_s: 0.6
 max_velocity_sigma_m_s: 3.0
 max_speed_m_s: 200.0
 max_gyro_bias_rad_s: 0.3

@@ -59,7 +59,10 @@ def score(pipeline, truth):
 def assert_honest(pipeline, truth):
     frames = posed(pipeline.log.frames())
     errors = np.linalg.norm(errors_from_first_pose(trajectory_of(frames), truth), axis=1)
-    assert (errors < 3 * np.linalg.norm(frames["position_sigma"], axis=1) + 0.05).mean() > 0.95
+    sigmas = np.linalg.norm(frames["position_sigma"], axis=1)
+    assert (errors < 3 * sigmas + 0.05).mean() > 0.95
+    # One flight may be lucky, and an ideal rig does not use its priors. test_sorties.py has the tight bounds.
+    assert np.linalg.norm(errors) > 0.08 * np.linalg.norm(sigmas), "the covariance is inflated"
 
 
 def health_sequence(pipeline):

@@ -17,6 +17,7 @@ Bytes1 = Annotated[Array, "uint8", 1]
 Ids = Annotated[Array, "uint32", 1]
 Flags = Annotated[Array, "boolean", 1]
 # These must be contiguous and writable. Loops over them vectorise.
+Dense1 = Annotated[Array, "float64", 1, "dense"]
 Dense2 = Annotated[Array, "float64", 2, "dense"]
 Dense3 = Annotated[Array, "float64", 3, "dense"]
 Singles2 = Annotated[Array, "float32", 2, "dense"]

@@ -28,8 +28,8 @@ _SHARED_SOURCES = (
     "estimation/features/tracking/sampling.py",
     "estimation/features/descriptors.py",
     "estimation/features/frame.py",
-    "estimation/filter/landmarks.py",
-    "estimation/filter/navigation.py",
+    "estimation/state/landmarks.py",
+    "estimation/state/navigation.py",
 )
 # Sums vectorise only if they may be reordered.
 _REORDER = {"reassoc", "contract", "nsz"}

@@ -138,6 +138,9 @@ class Settings(BaseModel):
     min_agreement: float = Field(
         default=0.5, ge=0, le=1, description="Share of its tracks that the filter must accept, over about a second."
     )
+    safe_velocity_sigma_m_s: float = Field(
+        default=0.6, ge=0.01, le=100, description="Velocity sigma in m/s above which no pose is given."
+    )
     max_velocity_sigma_m_s: float = Field(
         default=3.0, ge=0.01, le=100, description="Velocity sigma in m/s at which a blind filter starts again."
     )

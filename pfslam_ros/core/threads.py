@@ -20,6 +20,6 @@ def collect_garbage_seldom() -> None:
 
 
 def return_free_memory() -> None:
-    """Return freed heap memory to the system. glibc would keep it, for example after a start's hypotheses are gone."""
+    """Return freed heap memory to the system. glibc would keep it, for example after the initialiser has finished."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -16,10 +16,10 @@ from pfslam_ros.core.geometry.rotations import from_quaternion, to_quaternion, u
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.core.workspace import install_command
 from pfslam_ros.estimation.features.views import View, view_camera
-from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT
-from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.mapping.places import Map, Place
 from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.estimation.state.object_rows import MAP_OBJECT
+from pfslam_ros.estimation.state.rig import RigPrior
 from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.output_files import write_atomically
 

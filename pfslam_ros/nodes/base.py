@@ -20,6 +20,7 @@ from rclpy.node import Node, PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Bool
 
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.finding import Finding
@@ -51,6 +52,23 @@ def judged(findings: list[Finding], all_is_well: str, counters: Mapping[str, Any
         return OK, all_is_well, counters
     named = {f"{FINDING_PREFIX}{finding.kind}": finding for finding in findings}
     return ERROR if any(one.fatal for one in findings) else WARN, " ".join(map(str, findings)), {**counters, **named}
+
+
+class Flag:
+    """A latched Bool between the nodes, which is sent only when it changes."""
+
+    def __init__(self, node: Node, topic: str, publishes: bool) -> None:
+        self.value = False
+        if publishes:
+            self._publisher = node.create_publisher(Bool, topic, LATCHED)
+            self._publisher.publish(Bool(data=False))
+        else:
+            node.create_subscription(Bool, topic, lambda message: setattr(self, "value", message.data), LATCHED)
+
+    def set(self, value: bool) -> None:
+        if value != self.value:
+            self.value = value
+            self._publisher.publish(Bool(data=bool(value)))
 
 
 class FaultPublisher:

@@ -22,7 +22,7 @@ from pfslam_ros.io.calibration.rigs import camera_info_size_is_wrong, given_cali
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.messages import as_read_out, camera_from_info, frame_of, stamp_of
 from pfslam_ros.io.recordings.topics import CAMERA_INFO_ROLE, IMAGE_ROLE
-from pfslam_ros.nodes.base import ERROR, FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import ERROR, FaultPublisher, Flag, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds, map_messages
 from pfslam_ros.nodes.messages.conversions import image_message
@@ -54,6 +54,7 @@ class FeatureNode(PfslamNode):
         self._early_image: Any = None  # held until the first CameraInfo arrives
         self._size_is_right, self._error = not camera_info_size_is_wrong(settings), ""
         self._camera_findings: list[Finding] = []
+        self._near_ground = Flag(self, clouds.NEAR_GROUND_TOPIC, publishes=False)
         self._watch, self._image_watch = Watch(), ImageWatch()
         self._counts = {"images": 0, "images_skipped": 0, "features": 0}
 
@@ -73,7 +74,8 @@ class FeatureNode(PfslamNode):
             return ERROR, self._error, self._counts
         if not (self._from_file or self._info):
             return ERROR, f"no camera intrinsics: {self._infos.problem()}; or give a calibration file", self._counts
-        findings = [*self._camera_findings, *self._images.findings, *self._watch.standing(self._image_watch.findings())]
+        findings = [*self._camera_findings, *self._images.findings]
+        findings += self._watch.standing(self._image_watch.findings(self._near_ground.value))
         findings += self._shedding.findings()
         return judged(
             findings, f"tracking {self._images.topic}" + (self._images.note and f". {self._images.note}"), self._counts

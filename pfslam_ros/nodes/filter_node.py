@@ -16,20 +16,20 @@ from std_srvs.srv import Trigger
 from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.estimation.features.frame import FeatureFrame, descriptor_bytes
-from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.monitoring.in_flight import dropped_sensor_findings
 from pfslam_ros.estimation.navigator.checkpoint import Backlog
 from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Navigator
 from pfslam_ros.estimation.navigator.odometry import Odometry
+from pfslam_ros.estimation.papers.warm_up import warm_up_filter
 from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.calibration.rigs import given_calibration, with_calibrated_offset
 from pfslam_ros.io.checkpoint_file import CheckpointFile
 from pfslam_ros.io.recordings.messages import frame_of
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import ERROR, FAULTS_TOPIC, LATCHED, OK, WARN, Flag, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds, earth_messages, map_messages
 from pfslam_ros.nodes.outputs.displays import Displays
@@ -102,6 +102,8 @@ class FilterNode(PfslamNode):
             self._record_to(out, reference)
         self._status = self.create_publisher(DiagnosticStatus, "status", LATCHED)
         self._time_offset = self.create_publisher(Float64, clouds.TIME_OFFSET_TOPIC, 1)
+        self._rig_confirmed = Flag(self, clouds.RIG_CONFIRMED_TOPIC, publishes=True)
+        self._near_ground = Flag(self, clouds.NEAR_GROUND_TOPIC, publishes=True)
         self._keyframes = self.create_publisher(PointCloud2, map_messages.KEYFRAMES_TOPIC, map_messages.KEYFRAMES_QOS)
         self.create_service(Trigger, "reset", self._on_reset)
         self.create_service(Trigger, "allow_mavros", self._on_allow_mavros)
@@ -342,6 +344,8 @@ class FilterNode(PfslamNode):
         if self._earth_outputs:
             self._earth_outputs.publish(result, navigator.reset_count)
         self._time_offset.publish(Float64(data=float(navigator.filter.time_offset)))
+        self._rig_confirmed.set(navigator.confirms_rig)
+        self._near_ground.set(navigator.near_ground)
         self._send_keyframes(result.keyframes)
         self._displays.update(result, navigator, self._shedding.allowance.displays)
         if self._objects and self._object_outputs:

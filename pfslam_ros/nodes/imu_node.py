@@ -25,7 +25,7 @@ from pfslam_ros.io.recordings.streams.imu import BURSTS, EvenStamps, ImuJoiner
 from pfslam_ros.io.recordings.topics import motion_role
 from pfslam_ros.io.recordings.transforms import Transforms
 from pfslam_ros.nodes import tf
-from pfslam_ros.nodes.base import FaultPublisher, PfslamNode, Status, judged, run_node
+from pfslam_ros.nodes.base import FaultPublisher, Flag, PfslamNode, Status, judged, run_node
 from pfslam_ros.nodes.load_shedding import LoadShedding
 from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.messages.wire import serialised
@@ -54,6 +54,7 @@ class ImuNode(PfslamNode):
         self._live_motion = self.create_publisher(PointCloud2, clouds.LIVE_MOTION_TOPIC, 1)
         self.subscribe_to_table(clouds.FEATURES_TOPIC, self._on_features, clouds.QUEUE_DEPTH)
         self.create_subscription(Float64, clouds.TIME_OFFSET_TOPIC, self._on_time_offset, 1)
+        self._rig_confirmed = Flag(self, clouds.RIG_CONFIRMED_TOPIC, publishes=False)
         self._samples = SensorInput(
             self, *motion_role(settings), _IMU_QUEUE, self._on_imu, None, settings, partial(self._on_imu, is_gyro=False)
         )
@@ -87,9 +88,8 @@ class ImuNode(PfslamNode):
         T_imu_cam = self._calibration.T_imu_cam or self._tree.lookup(
             reader.imu_frame, self._tree.optical_frame(reader.camera_frame)
         )
-        findings = self._watch.standing(
-            inertial_findings(self._stage, T_imu_cam and corrected_extrinsics(T_imu_cam, self._settings))
-        )
+        in_question = T_imu_cam and not self._rig_confirmed.value and corrected_extrinsics(T_imu_cam, self._settings)
+        findings = self._watch.standing(inertial_findings(self._stage, in_question or None))
         self._faults.update(findings)
         doing = f"integrating {self._samples.topic}" + (self._samples.note and f". {self._samples.note}")
         return judged([*findings, *self._samples.findings, *self._input_findings()], doing, counters)

@@ -22,10 +22,10 @@ from pfslam_ros.core.samples import Sample
 from pfslam_ros.core.settings import Settings, make_settings
 from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
-from pfslam_ros.estimation.filter.navigation import EXTRINSIC, LENS, LEVER_ARM, READOUT, TIME_OFFSET
-from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
 from pfslam_ros.estimation.inertial.stage import InertialStage
+from pfslam_ros.estimation.state.navigation import EXTRINSIC, LENS, LEVER_ARM, READOUT, TIME_OFFSET
+from pfslam_ros.estimation.state.rig import FoundRig, RigPrior
 from pfslam_ros.io.calibration.learned import calibration_text
 from pfslam_ros.io.map_file import make_mapper
 from pfslam_ros.io.output_files import make_directory, scratch_folder, write_atomically

@@ -18,7 +18,6 @@ from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
 from pfslam_ros.estimation.georeference.ground_map import Orthophoto
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -33,6 +32,7 @@ from pfslam_ros.estimation.monitoring.in_flight import (
 )
 from pfslam_ros.estimation.navigator.events import FrameResult, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.navigator import Event, Navigator
+from pfslam_ros.estimation.state.rig import FoundRig, RigPrior
 from pfslam_ros.io.calibration.learned import load_rig_prior
 from pfslam_ros.io.pictures import read_mask
 from pfslam_ros.io.recordings.recording import Arrival, Recording
@@ -180,7 +180,8 @@ class Pipeline:
             self.navigator.add_features(frame)
         if abs(frame.stamp_ns - self._watched_ns) >= 10**9:
             self._watched_ns = frame.stamp_ns
-            findings = inertial_findings(self.inertial, self._T_imu_cam) + self._image_watch.findings()
+            findings = inertial_findings(self.inertial, None if self.navigator.confirms_rig else self._T_imu_cam)
+            findings += self._image_watch.findings(self.navigator.near_ground)
             findings += dropped_sensor_findings(self.navigator.dropped_sensors)
             self.navigator.set_fault(fault_among(self._watch.standing(findings)))
         self._navigate(motions)

@@ -83,7 +83,9 @@ def test_the_stream_comes_back_soon_in_the_same_frame_and_nearly_as_good(flight,
     assert_within_covariance(stream, flight[1])
     assert stream.back_after(nodes.first_ns + round(1e9 * faults[-1].end)) < 3
     assert (nodes.navigator.reset_count, nodes.navigator.restarts, nodes.navigator.mavros_held) == (0, 0, False)
-    assert np.linalg.norm(stream.errors(flight[1])[-1, :3]) < 2 and np.linalg.norm(stream.sigmas[-1, :3]) < 3
+    blind = sum(one.seconds for one in faults if one.kind == "blind")  # the IMU alone then decides the scale
+    assert np.linalg.norm(stream.errors(flight[1])[-1, :3]) < (3 if blind > 5 else 2)
+    assert np.linalg.norm(stream.sigmas[-1, :3]) < 3
     if faults[-1].kind in ("step", "step imu"):  # the stamps are the IMU's own
         assert nodes.sent[-1][1].stamp_ns - nodes.sent[-1][0] == round(faults[-1].seconds * 1e9)
 

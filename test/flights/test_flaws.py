@@ -10,9 +10,10 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.rotations import log
 from pfslam_ros.core.samples import ImuSample
 from pfslam_ros.core.settings import make_settings
-from pfslam_ros.estimation.filter.navigation import EXTRINSIC, LENS
-from pfslam_ros.estimation.filter.rig import usual_sigmas
 from pfslam_ros.estimation.inertial.camera_clock import CameraClock
+from pfslam_ros.estimation.start.timing import Timing
+from pfslam_ros.estimation.state.navigation import EXTRINSIC, LENS, TIME_OFFSET
+from pfslam_ros.estimation.state.rig import usual_sigmas
 from pfslam_ros.io.calibration.learned import calibration_text, load_rig_prior
 from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.tools.calibrate import calibrate
@@ -81,9 +82,11 @@ def test_a_take_off_through_useless_images_needs_no_restart(useless):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_grass_that_flutters_before_take_off_does_not_move_the_time_offset(seed):
+def test_grass_that_flutters_before_take_off_teaches_nothing_of_the_time_offset(seed):
     pipeline = fly(simulate(replace(TAKE_OFF, flaws=Flaws(downwash=0.003)), seed, duration=1.5)[0])
-    assert pipeline.navigator.filter.loop and abs(pipeline.navigator.filter.time_offset) < 1e-4
+    estimate, first_sigma = pipeline.navigator.filter.loop.estimate, Timing(0.0).offset_sigma
+    assert abs(estimate.nav.time_offset) < first_sigma / 5
+    assert estimate.covariance[TIME_OFFSET, TIME_OFFSET] > (0.9 * first_sigma) ** 2
 
 
 @pytest.mark.parametrize("seed", [7, 17], ids=["hover at 36 m", "cruise at 73 m"])

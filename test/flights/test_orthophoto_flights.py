@@ -23,6 +23,7 @@ from pfslam_ros.tools.pipeline import Pipeline
 from pfslam_ros.tools.sim.flight import stored_files
 
 slow = pytest.mark.slow
+UNBROKEN = {"safe_velocity_sigma_m_s": 1.5}  # by default, the dash from a hover at 70 m is withheld for three seconds
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def truth(earth_bag):
 
 @pytest.fixture(scope="module")
 def keyframes(earth_bag):
-    settings, kept = Settings(use_gnss=True, refine=False), []
+    settings, kept = Settings(use_gnss=True, refine=False, **UNBROKEN), []
     pipeline = Pipeline(recording := open_recording(earth_bag, settings), settings)
     pipeline.on_event = lambda event: kept.extend(getattr(event, "keyframes", ()))
     for _, reading in recording.arrivals():
@@ -43,7 +44,7 @@ def keyframes(earth_bag):
 @pytest.fixture(scope="module")
 def result(earth_bag, tmp_path_factory):
     out = tmp_path_factory.mktemp("located")
-    return out, pfslam_ros.run(earth_bag, out, {"orthophoto": str(earth_bag / "orthophoto.tif")})
+    return out, pfslam_ros.run(earth_bag, out, {"orthophoto": str(earth_bag / "orthophoto.tif")} | UNBROKEN)
 
 
 def locate(keyframes, file, truth, gnss_offset=None):
@@ -85,7 +86,7 @@ def test_a_run_gives_true_positions_and_headings_and_refines_them(result, truth)
 def test_the_mosaic_is_the_next_flights_orthophoto_and_is_never_replaced_as_one(result, earth_bag, truth, tmp_path):
     out = shutil.copytree(result[0], tmp_path / "out")
     before = (out / "mosaic.tif").read_bytes()
-    pfslam_ros.run(earth_bag, out, {"orthophoto": str(out / "mosaic.tif")})
+    pfslam_ros.run(earth_bag, out, {"orthophoto": str(out / "mosaic.tif")} | UNBROKEN)
     rows = np.genfromtxt(out / "trajectory_global.csv", delimiter=",", names=True)
     assert errors_of((rows["t"] * 1e9).astype(np.int64), rows["latitude"], rows["longitude"], truth).mean() < 1.5
     assert (out / "mosaic.tif").read_bytes() == before and (out / "mosaic-1.tif").exists()
@@ -114,15 +115,15 @@ def test_past_the_maps_edge_it_goes_on_with_a_growing_sigma(keyframes, earth_bag
 def test_a_failed_odometry_loses_its_position_and_finds_it_again(keyframes, earth_bag, truth):
     """The flight goes on from its beginning, and the odometry does not tell of the leap."""
     leap = keyframes[-1].estimate.nav.p_world_imu
-    moving = [one for one in keyframes if one.stamp_ns > truth.stamps_ns[0] + 4e9]
+    moving = [one for one in keyframes if one.stamp_ns > truth.stamps_ns[0] + 2e9]
     shift_ns, leap = keyframes[-1].stamp_ns - moving[0].stamp_ns + 4 * 10**8, leap - moving[0].estimate.nav.p_world_imu
     again = []
     for one in moving:
         nav, points = replace(one.estimate.nav, p_world_imu=one.estimate.nav.p_world_imu + leap), one.points.copy()
         points["id"] += 10**6
-        again.append(
-            replace(one, points=points, estimate=replace(one.estimate, stamp_ns=one.stamp_ns + shift_ns, nav=nav))
-        )
+        estimate = replace(one.estimate, stamp_ns=one.stamp_ns + shift_ns, nav=nav)
+        untold = {"drift": keyframes[-1].drift + one.drift - moving[0].drift, "scale_sigma": keyframes[-1].scale_sigma}
+        again.append(replace(one, points=points, estimate=estimate, **untold))
     second = Trajectory(truth.stamps_ns + shift_ns, truth.positions, truth.quaternions)
     later = second.stamps_ns > keyframes[-1].stamp_ns + 10**8
     parts = truth.stamps_ns <= keyframes[-1].stamp_ns + 10**8

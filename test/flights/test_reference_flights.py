@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 import pfslam_ros
+from contract import Stream
 from pfslam_ros.core.settings import make_settings
+from pfslam_ros.estimation.navigator.odometry import margin
+from pfslam_ros.io.recordings.opening import open_recording
 from pfslam_ros.tools.offline import run_recording
+from support import fly
 
 pytestmark = pytest.mark.slow
 
@@ -42,7 +46,29 @@ def test_the_real_flight(shared, tmp_path):
 def test_a_start_on_a_broken_imu_stream_is_not_sure_of_a_wrong_scale(shared, tmp_path):
     flight = shared / "real/umd-square"
     summary = run_recording(flight, tmp_path, make_settings({"refine": False}), start=6)
-    assert summary["errors"]["rmse_m"] <= 0.3 and any("disagreed on the scale" in text for text in summary["warnings"])
+    assert summary["errors"]["rmse_m"] <= 0.3
+    assert_stream_is_honest(shared, flight, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["euroc-mh05", "umd-circle"])
+def test_the_filters_own_covariance_holds_on_real_recordings(shared, tmp_path, name):
+    flight = shared / "real" / name
+    pipeline = fly(open_recording(flight, make_settings({})))
+    (file := tmp_path / "odometry.csv").write_bytes(pipeline.recorder.odometry_csv())
+    stream = figures_of(shared / "flights/score_odometry.py", flight, file)
+    assert 0.3 < stream["nees"] * margin(pipeline.inertial.vibration.rate) ** 2 <= 9 and stream["rmse"] <= 0.3
+
+
+@pytest.mark.parametrize(("name", "start"), [("gazebo-town", 0.0), ("gazebo-town", 0.5), ("gazebo-standing", 0.0)])
+def test_a_sortie_from_another_simulator_has_an_unbroken_stream_and_no_finding(shared, tmp_path, name, start):
+    flight = shared / "real" / name
+    summary = run_recording(flight, tmp_path, make_settings({"refine": False}), start)
+    truth_t, t = (
+        np.loadtxt(flight / "groundtruth.tum")[:, 0],
+        Stream.read_csv(tmp_path / "odometry.csv").stamps_ns / 1e9,
+    )
+    assert t[0] - truth_t[0] < start + 2 and np.diff([*t, truth_t[-1]]).max() < 0.3
+    assert all("too few landmarks matched" in text for text in summary["warnings"]), summary["warnings"]
     assert_stream_is_honest(shared, flight, tmp_path)
 
 

@@ -10,8 +10,8 @@ import trimesh
 from object_support import CAMERA, known
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.images import EncodedImage
-from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT, name_field
 from pfslam_ros.estimation.mapping.stage import MapperStage
+from pfslam_ros.estimation.state.object_rows import MAP_OBJECT, name_field
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.map_file import load_map, save_map
 from pfslam_ros.io.mesh_file import read_mesh

@@ -124,10 +124,10 @@ def test_after_a_reset_or_a_late_base_mavros_gets_nothing_until_it_is_allowed(be
 def test_a_fatal_finding_of_the_imu_node_stops_the_odometry(bench, flight):
     vehicle = Vehicle(bench, flight[0], accel_unit="g", restart_when_lost=False)
     vehicle.fly_until(2)
-    bench.wait_for(lambda: "accel_scale=" in values_of(bench.statuses("filter")[-1])["reason"])
+    bench.wait_for(lambda: "not in m/s2" in values_of(bench.statuses("filter")[-1])["reason"])
     bench.received["/pfslam/odometry"].clear()
     vehicle.fly_until(4)
-    assert not bench.received["/pfslam/odometry"] and "accel_scale=" in bench.log("filter")
+    assert not bench.received["/pfslam/odometry"] and "accel_scale=" in bench.log("imu")
 
 
 @pytest.mark.slow

@@ -64,6 +64,7 @@ def test_replay_plays_a_bags_masks_to_the_nodes_of_the_papers_filter(masked_bag,
     """These are the nodes and the preset of objects.launch.py."""
     topics = "--set", "mask_topic=/my/mask", "--set", "image_topic=/camera/image_raw"
     given = "--objects", known("lorry").path.parent, "--preset", "objects", "--particles", 1000, "--rate", 100, *topics
+    given += "--set", "safe_velocity_sigma_m_s=2"  # this filter needs the whole four seconds to reach the default
     assert main(list(map(str, ["replay", masked_bag, "--out", tmp_path, *given]))) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["counts"]["poses"] > 12 and summary["errors"]["max_m"] < 0.5 and summary["objects"]["mean_iou"] > 0.8

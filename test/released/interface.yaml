@@ -195,4 +195,4 @@ fields:
     shot_camera_rate, shot_found_offset, shot_gimbal_sigma, shot_image, shot_imu_still, shot_range, shot_stamp_sigma, time_offset,
     tracking, v_world, wander]
   landmarks: [intensity, sigma, x, y, z]
-fixes: [run, tracking, T_map_world, p_world_imu, wander, variances, map_variances, R_map_imu, depth_id, depth_distance]
+fixes: [run, tracking, T_map_world, p_world_imu, wander, variances, map_variances, depth_id, depth_distance]

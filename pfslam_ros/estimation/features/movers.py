@@ -21,25 +21,26 @@ class MoverWatch:
     def __init__(self) -> None:
         self._moving_ids = np.zeros(0, np.uint32)
 
-    def moving(self, before: Array, now: Array, R_now_before: Array, may_find_new: bool) -> Array:
+    def moving(self, before: Array, now: Array, R_now_before: Array, may_find_new: bool, shake: float) -> Array:
         """Which points of `now` (FEATURE rows) are on a mover. Once found, it is followed while it stays in view."""
         known = among(now["id"], self._moving_ids)
         if may_find_new or known.sum() >= _FEWEST_POINTS:
             last, paired = pair_ids(before, now)
             ahead = np.minimum(before["ray"][last, 2], now["ray"][paired, 2]) > 0.2
             last, paired = last[ahead], paired[ahead]
-            known[paired] |= _on_a_mover(before["ray"][last], now["ray"][paired], known[paired], R_now_before)
+            known[paired] |= _on_a_mover(before["ray"][last], now["ray"][paired], known[paired], R_now_before, shake)
         self._moving_ids = now["id"][known]
         return known
 
 
-def _on_a_mover(before: Array, now: Array, known: Array, R_now_before: Array) -> Array:
-    none = np.zeros(len(now), bool)
-    if (first := _misses_of_a_plane(before, now, ~none)) is None:
+def _on_a_mover(before: Array, now: Array, known: Array, R_now_before: Array, shake: float) -> Array:
+    none, on = np.zeros(len(now), bool), float(np.hypot(_ON_THE_PLANE, 3 * shake))
+    off = on * _OFF_THE_PLANE / _ON_THE_PLANE
+    if (first := _misses_of_a_plane(before, now, ~none, on)) is None:
         return none
-    if (second := _misses_of_a_plane(before, now, first > _OFF_THE_PLANE)) is None:
+    if (second := _misses_of_a_plane(before, now, first > off, on)) is None:
         return none
-    groups = [(own < _ON_THE_PLANE) & (other > _OFF_THE_PLANE) for own, other in ((first, second), (second, first))]
+    groups = [(own < on) & (other > off) for own, other in ((first, second), (second, first))]
     if min(group.sum() for group in groups) < _FEWEST_POINTS:
         return none
     if known.sum() >= _FEWEST_POINTS:
@@ -53,10 +54,10 @@ def _on_a_mover(before: Array, now: Array, known: Array, R_now_before: Array) ->
     return groups[int(np.argmin(extents))]
 
 
-def _misses_of_a_plane(before: Array, now: Array, which: Array) -> Array | None:
+def _misses_of_a_plane(before: Array, now: Array, which: Array, tolerance: float) -> Array | None:
     """How far each pair is from the homography that most of the chosen ones follow."""
     if which.sum() < _FEWEST_POINTS:
         return None
     planes = (rays[which, :2] / rays[which, 2:] for rays in (before, now))
-    homography, _ = cv2.findHomography(*planes, cv2.RANSAC, _ON_THE_PLANE, maxIters=150)
+    homography, _ = cv2.findHomography(*planes, cv2.RANSAC, tolerance, maxIters=150)
     return None if homography is None else np.linalg.norm(unit(before @ homography.T) - now, axis=1)

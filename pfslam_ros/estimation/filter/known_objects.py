@@ -5,8 +5,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.estimation.filter.particles import Particles
+from pfslam_ros.estimation.state.estimate import Estimate
 
 
 class KnownObjects(Protocol):
@@ -19,7 +20,7 @@ class KnownObjects(Protocol):
     def distance_to_start_at(self, stamp_ns: int) -> float | None:
         """Return the distance to an object in the current image, or None if none can initialise a filter."""
 
-    def joint_particles(self, *arguments: Any) -> Particles:
+    def joint_particles(self, *arguments: Any) -> JointParticles:
         """Joint particles that hold objects too. The arguments are those of JointParticles."""
 
     def own_particles(self, start: Estimate, count: int, T_imu_cam: Pose, rng: np.random.Generator) -> Particles:

@@ -9,13 +9,14 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.tables import among, pair_ids, typical_step
 from pfslam_ros.estimation.features.homography import find_outliers, fit_plane
 from pfslam_ros.estimation.features.movers import MoverWatch
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.exposure import camera_pose
-from pfslam_ros.estimation.filter.navigation import at_new_image
-from pfslam_ros.estimation.filter.particles import CONVERGED_SCALE, Evidence, Particles
+from pfslam_ros.estimation.filter.particles import Evidence, Particles
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
+from pfslam_ros.estimation.filter.surfaces import Flight, Surfaces
 from pfslam_ros.estimation.filter.weighting import normalised, stratify
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.exposure import camera_pose
+from pfslam_ros.estimation.state.navigation import BEND, SKEW, TURN_JITTER, at_new_image
 
 # An update may be deferred while this fraction of the points is still tracked, with a median motion below this angle.
 _STAYING_SHARE, _LITTLE_MOTION = 0.8, 0.05  # radians
@@ -37,9 +38,9 @@ class Step:
     scale_known: bool
     scale_sigma: float  # relative to the scale
     scene_distance: float  # typical of the best particle's landmarks; zero when it has none
+    predicted: bool = False  # the update was deferred
     dropped_sensors: frozenset[str] = frozenset()
-    track_noise: float = 1.0  # these two as in `Evidence`
-    scale_doubt: float = 0.0
+    track_noise: float = 1.0  # as in `Evidence`
 
 
 class ParticleLoop:
@@ -57,6 +58,7 @@ class ParticleLoop:
         self.weights = np.full(count, 1 / count)
         self.estimate = particles.estimate(self.weights)
         self._last_points, self._movers = first_points, MoverWatch()
+        self.surfaces = Surfaces()
         particles.manage_landmarks(first_points[first_points["age"] > 0], self.best)
         self._scene = particles.scene(self.best)
         self._last_update: Step | None = None
@@ -86,27 +88,29 @@ class ParticleLoop:
 
     def _can_wait(self, last: Step, motion: Motion, points: Array, update_period: float) -> bool:
         by_next_frame_ns = 2 * motion[-1].end_ns - motion[0].start_ns - last.estimate.stamp_ns
-        settled = last.scale_known and last.scale_sigma < CONVERGED_SCALE and len(self.weights) == 1
         aided = motion[-1].metadata.barometer[1] or motion[-1].metadata.range[0]
         sound = last.matches >= max(_SOUND_MATCHES, _SOUND_AGREEMENT * last.offered)
         sound = sound and len(last.still_points) >= (1 - _FEW_MOVERS) * len(self._last_points)
-        if by_next_frame_ns > 1.15e9 * update_period or aided or not (settled and sound):
+        sound = sound and not aided and len(self.weights) == 1
+        if by_next_frame_ns > 1.15e9 * update_period or (last.scale_known and not sound):
             return False
         before, now = pair_ids(self._last_points, points)
         if len(now) < _STAYING_SHARE * len(self._last_points):
             return False
-        return typical_step(self._last_points["ray"], points["ray"], before, now) < _LITTLE_MOTION
+        step = typical_step(self._last_points["ray"], points["ray"], before, now)
+        return step < _LITTLE_MOTION or not last.scale_known
 
     def _predict(self, last: Step, motion: Motion, points: Array) -> Step:
         self._deferred += motion
         carried = self.estimate.predicted(motion)
-        nav = at_new_image(carried.nav, carried.covariance, motion[-1].metadata)
+        nav = at_new_image(carried.nav, carried.covariance, motion[-1].metadata, last.scene_distance)
         self.estimate = Estimate(carried.stamp_ns, nav, carried.covariance)
         doubted = among(points["id"], self._last_points["id"]) & ~among(points["id"], last.still_points["id"])
         return replace(
             last,
             estimate=self.estimate,
             resampled=False,
+            predicted=True,
             still_points=points.compress(~doubted),
             finished_landmarks=last.finished_landmarks[:0],
         )
@@ -114,7 +118,7 @@ class ParticleLoop:
     def _update(self, motion: Motion, points: Array) -> Step:
         before = self.particles.pose(self.best)
         self.particles.propose(motion)
-        outliers = self._find_outliers(points, before)
+        outliers = self._find_outliers(points, before, motion)
         evidence = self.particles.update(points, outliers, self.weights)
         alone = len(evidence.parents) == len(self.weights) == 1
         if not alone:
@@ -139,21 +143,40 @@ class ParticleLoop:
             scale_sigma=self.particles.scale_sigma,
             scene_distance=_typical_distance(self._scene[1]),
             track_noise=evidence.track_noise,
-            scale_doubt=evidence.scale_doubt,
         )
 
-    def reweigh(self, log_likelihoods: Array) -> None:
-        """Multiply the weights by the likelihoods of a measurement other than an image."""
-        self.weights = np.exp(normalised(np.log(np.maximum(self.weights, 1e-300)) + log_likelihoods))
-        self.estimate, self._scene = self.particles.estimate(self.weights), self.particles.scene(self.best)
+    def refreshed(self, step: Step) -> Step:
+        """Return the step after the particles have been changed from outside."""
+        particles = self.particles
+        self.estimate, self._scene = particles.estimate(self.weights), particles.scene(self.best)
+        self._last_update = replace(
+            step,
+            estimate=self.estimate,
+            scale_known=particles.scale_known,
+            scale_sigma=particles.scale_sigma,
+            scene_distance=_typical_distance(self._scene[1]),
+        )
+        return self._last_update
 
-    def _find_outliers(self, points: Array, before: Estimate) -> Array:
+    def _find_outliers(self, points: Array, before: Estimate, motion: Motion) -> Array:
         if not self._outlier_removal:
             return np.zeros(len(points), bool)
         T_world_before, _ = camera_pose(before.nav, self._T_imu_cam)
-        T_world_now, _ = camera_pose(self.particles.pose(self.best).nav, self._T_imu_cam)
-        T_now_before = T_world_now.inverse() @ T_world_before
-        outliers = self._movers.moving(self._last_points, points, T_now_before.R, not self.particles.scale_known)
+        after, starting = self.particles.pose(self.best), not self.particles.scale_known
+        T_world_now, _ = camera_pose(after.nav, self._T_imu_cam)
+        T_now_before, variances = T_world_now.inverse() @ T_world_before, after.covariance.diagonal()
+        by_row = variances[SKEW].max() / 12 + variances[BEND].max() / 180  # those terms' variances over the rows
+        outliers = self._movers.moving(self._last_points, points, T_now_before.R, starting, np.sqrt(by_row))
+        if self.particles.models_camera:
+            turned = by_row + variances[TURN_JITTER].max() / 4 + sum(piece.covariance[0, 0] for piece in motion)
+            flight = Flight(
+                T_world_before,
+                T_world_now,
+                (after.stamp_ns - before.stamp_ns) * 1e-9,
+                turned,
+                after.velocity_sigma * starting,
+            )
+            outliers |= self.surfaces.moving(self._last_points, points, flight, self._scene)
         if (plane_before := fit_plane(*self._scene)).any():
             last, now = pair_ids(self._last_points, points)
             last, now = last[~outliers[now]], now[~outliers[now]]

@@ -7,12 +7,8 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.inertial.integrator import Motion
-
-# The scale's relative sigma at convergence. Above it, a low-weight hypothesis may still win, and long steps are
-# linearised poorly.
-CONVERGED_SCALE = 0.015
+from pfslam_ros.estimation.state.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -31,7 +27,6 @@ class Evidence:
     )  # tracks that all particles have given up
     track_noise: float = 1.0  # a typical track's sigma, divided by the one that the tracker reported
     dropped_sensors: frozenset[str] = frozenset()  # "height" or "range", if it keeps failing its gate
-    scale_doubt: float = 0.0  # the start's relative error of scale, as far as the covariance has missed it
 
 
 class Particles(Protocol):
@@ -66,9 +61,6 @@ class Particles(Protocol):
 
     def update(self, points: Array, outliers: Array, weights: Array) -> Evidence:
         """Gate and use the frame's points (FEATURE rows), apart from those marked as outliers."""
-
-    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> Array | None:
-        """Update scale and tilt from a saved map. Return the log likelihoods, or None if there was no update."""
 
     def move_origin(self) -> None:
         """Put the origin at the present position, unless the start was given."""

@@ -10,7 +10,7 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.earth import TangentPlane, on_plane
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, heading_of
-from pfslam_ros.estimation.filter.estimate import Estimate
+from pfslam_ros.estimation.state.estimate import Estimate
 
 SHOWN_PARTICLES = 24
 _NOWHERE = TangentPlane(0.0, 0.0)

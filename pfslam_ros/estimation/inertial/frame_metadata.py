@@ -20,5 +20,8 @@ class FrameMetadata:
     gimbal_sigma: float = 0.0  # radians
     barometer: Array = field(default_factory=lambda: np.zeros(2))  # height, and how many readings that is the mean of
     range: Array = field(default_factory=lambda: np.zeros(4))  # distance, and the beam in the IMU's frame
+    imu_rate: float = 0.0  # samples a second
     imu_still: bool = False  # the IMU reads as it would on the ground
     angular_acceleration: Array = field(default_factory=lambda: np.zeros(3))  # rad/s² of the IMU
+    tremor: Array = field(default_factory=lambda: np.zeros((3, 3)))  # as in `Vibration`
+    flutter: float = 0.0  # radians by which the tracks have left a plane's flow, since the last image

@@ -9,7 +9,7 @@ from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.small import eliminate
 
 _KEPT_NS = 30_000_000_000
-_LONGEST_REACH_NS = 45_000_000
+_LONGEST_REACH_NS = 80_000_000
 _RIDGE = 0.0, 1e-4, 1e-3, 1e-3  # regularises the cubic fit where the stamps are bunched
 
 
@@ -65,10 +65,10 @@ class History:
         start_ns, end_ns = max(stamp_ns - reach_ns, self.stamps_ns[0]), min(stamp_ns + reach_ns, self.stamps_ns[-1])
         return (self.at(end_ns) - self.at(start_ns)) * (1e9 / max(end_ns - start_ns, 1))
 
-    def reach_ns(self, least_ns: int) -> int:
-        """Half the width of a window with two entries on either side of its centre, and at least `least_ns`."""
+    def reach_ns(self, least_ns: int, entries: float) -> int:
+        """Half the width of a window with so many entries on either side of its centre, and at least `least_ns`."""
         last = self.stamps_ns[-9:]
-        return min(max(least_ns, 2 * (last[-1] - last[0]) // max(len(last) - 1, 1)), _LONGEST_REACH_NS)
+        return min(max(least_ns, int(entries * (last[-1] - last[0])) // max(len(last) - 1, 1)), _LONGEST_REACH_NS)
 
     def value_and_slope(self, stamp_ns: int, reach_ns: int) -> tuple[Array, Array]:
         """Fit a cubic to the entries within reach. A straight line would flatten a tremor of a few hertz."""

@@ -13,6 +13,7 @@ from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.rotations import exp, from_quaternion
 from pfslam_ros.core.samples import ImuNoise, MotionSample, WheelSample
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated, preintegrate
+from pfslam_ros.estimation.inertial.vibration import steadied
 from pfslam_ros.estimation.inertial.wheels import WHEEL_NOISE_DENSITY, integrate_wheels
 
 # Consecutive pieces of the motion from one image to the next.
@@ -23,8 +24,6 @@ _LONGEST_PIECE_NS = 125_000_000
 # With no image for this long, motion is sent anyway: the filter coasts and the buffer stays small.
 LONGEST_WAIT_NS = 2_000_000_000
 _MOST_WAITING_CUTS = 200
-# Densities are measured on a bench. Rotors shake an accelerometer far more than they do a gyro.
-_ROTOR_FACTOR = 3.0
 # This many samples in a row from well before the newest mean that a recording has started again.
 _SAMPLES_TO_REWIND = 10
 _GAP_NS, LEAP_NS = 45_000_000, 150_000_000
@@ -35,7 +34,7 @@ _WANDER = np.repeat([1.0, 4.0], 3)
 
 class ImuIntegrator:
     def __init__(self, noise: ImuNoise, noise_scale: float) -> None:
-        densities = [noise.gyroscope_noise_density, _ROTOR_FACTOR * noise.accelerometer_noise_density]
+        densities = [noise.gyroscope_noise_density, noise.accelerometer_noise_density]
         self._density = noise_scale * np.repeat(densities, 3)
         self._wheel_density = noise_scale * WHEEL_NOISE_DENSITY
         self._bias_walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3)
@@ -47,6 +46,7 @@ class ImuIntegrator:
         self._far_behind = 0
         self._leap: MotionSample | None = None
         self.least_density = np.zeros(6)  # as measured in flight
+        self._forces = np.zeros((2, 3))
         self.just_accepted: list[MotionSample] = []
         self.samples = 0
         self.dropped = 0
@@ -84,9 +84,13 @@ class ImuIntegrator:
             self._stamps_ns, self._kept, self._readings, self._last_cut_ns = [], [], bytearray(), sample.stamp_ns
         elif sample.stamp_ns - self._stamps_ns[-1] > _GAP_NS and not isinstance(sample, WheelSample):
             self.gaps += 1
+        reading = sample.reading
+        if not isinstance(sample, WheelSample):
+            seconds = (sample.stamp_ns - self._stamps_ns[-1]) * 1e-9 if self._stamps_ns else math.inf
+            reading = steadied(reading, self._forces, self.least_density, seconds)
         self._stamps_ns.append(sample.stamp_ns)
         self._kept.append(sample)
-        self._readings += sample.reading.tobytes()
+        self._readings += reading.tobytes()
         self.samples += 1
         self.just_accepted.append(sample)
         motions = self._cut_where_possible() if self._waiting_cuts_ns else []

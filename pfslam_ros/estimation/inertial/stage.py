@@ -8,6 +8,7 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.samples import GimbalSample, HeightSample, ImuNoise, ImuSample, RangeSample, Sample
 from pfslam_ros.core.settings import Settings
+from pfslam_ros.estimation.features.flow import flow_and_flutter
 from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET, CameraClock
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.gimbal import Gimbal
@@ -16,12 +17,13 @@ from pfslam_ros.estimation.inertial.input_correction import corrected_sample
 from pfslam_ros.estimation.inertial.integrator import ImuIntegrator, Motion
 from pfslam_ros.estimation.inertial.steady_clock import Image, SteadyClock
 from pfslam_ros.estimation.inertial.turning import Agreement, ImageTurns
-from pfslam_ros.estimation.inertial.vibration import Vibration, measure_vibration
+from pfslam_ros.estimation.inertial.vibration import WINDOW_NS, Vibration, measure_vibration
 
 _GIMBAL_PATIENCE_NS, _GIMBAL_LEAD_NS = 300_000_000, 1_000_000_000
 _MOST_WAITING = 200
 _RATE_REACH_NS, _GIMBAL_RATE_REACH_NS = 20_000_000, 80_000_000
-_VIBRATION_WINDOW_NS, _VIBRATION_PERIOD_NS = 1_000_000_000, 200_000_000
+_RATE_SAMPLES, _SLOPE_SAMPLES = 3.5, 2.1  # on either side
+_RECENT_NS, _VIBRATION_PERIOD_NS = 3_000_000_000, 90_000_000
 _COMPARISON_PERIOD_NS, _LONGEST_COMPARED_HOLE_NS = 1_000_000_000, 400_000_000
 _HEIGHT_REACH_NS = 150_000_000
 
@@ -30,12 +32,12 @@ class InertialStage:
     def __init__(self, noise: ImuNoise, settings: Settings) -> None:
         self.integrator = ImuIntegrator(noise, settings.imu_noise_scale)
         self._settings = settings
-        self._noise_is_stated = noise.stated
         self._live_tick = 0
         self.set_odometry_rate(settings.odometry_rate)
         self.steady_clock = SteadyClock()
         self.clock = CameraClock(settings.time_offset, settings.clock_gap)
         self.vibration, self.worst_vibration, self.agreement = Vibration(), Vibration(), Agreement()
+        self.worst_density = np.zeros(6)
         self._used = {"gimbal_samples": 0, "height_samples": 0, "range_samples": 0, "images_without_gimbal": 0}
         self._forget()
 
@@ -59,7 +61,7 @@ class InertialStage:
         return self._with_clock_step(motion)
 
     def recent_readings(self) -> Array:
-        return self._readings.since(self._newest_ns - 3 * _VIBRATION_WINDOW_NS)[1]
+        return self._readings.since(self._newest_ns - _RECENT_NS)[1]
 
     def compare_turning(self, largest_offset: float = LARGEST_OFFSET) -> Agreement:
         return self._image_turns.compare(self._gimbal.turns if self.has_gimbal else self._gyro_turns, largest_offset)
@@ -70,6 +72,10 @@ class InertialStage:
     @property
     def has_gimbal(self) -> bool:
         return self._gimbal.newest_ns > 0
+
+    @property
+    def _rate_reach_ns(self) -> int:
+        return self._readings.reach_ns(_RATE_REACH_NS, _RATE_SAMPLES)
 
     def _add_all(self, readings: list[Sample | Image]) -> list[Motion]:
         motions = []
@@ -101,8 +107,10 @@ class InertialStage:
         if (on_imu_clock_ns := self.clock.on_imu_clock(image.steady_ns, self._newest_ns)) is None:
             return
         cut_ns = self.clock.cut_for(on_imu_clock_ns)
+        last = self._image_turns.last_points
+        flutter = 0.0 if last is None else flow_and_flutter(last, image.points)[1]
         self._image_turns.add(on_imu_clock_ns, image.points)
-        self._images.append((cut_ns, image.stamp_ns, (cut_ns - on_imu_clock_ns) * 1e-9))
+        self._images.append((cut_ns, image.stamp_ns, (cut_ns - on_imu_clock_ns) * 1e-9, flutter))
         self._cut += self.integrator.add_image_stamp(cut_ns)
 
     def _with_clock_step(self, motion: Motion) -> Motion:
@@ -112,7 +120,8 @@ class InertialStage:
 
     def _forget(self) -> None:
         self._readings, self._gyro_turns, self._gimbal, self._image_turns = History(), History(), Gimbal(), ImageTurns()
-        self._images: deque[tuple[int, int, float]] = deque(maxlen=_MOST_WAITING)  # cut, stamp, applied offset
+        # Each image's cut, stamp, applied offset and flutter.
+        self._images: deque[tuple[int, int, float, float]] = deque(maxlen=_MOST_WAITING)
         self._heights: deque[tuple[int, float]] = deque(maxlen=_MOST_WAITING)
         self._ranges: deque[tuple[int, RangeSample]] = deque(maxlen=_MOST_WAITING)
         self._cut: deque[Motion] = deque()
@@ -137,11 +146,11 @@ class InertialStage:
         self._readings.add(sample.stamp_ns, sample.reading)
         if sample.stamp_ns - self._measured_ns >= _VIBRATION_PERIOD_NS or not self.vibration.sigmas[3]:
             self._measured_ns = sample.stamp_ns
-            self.vibration = measure_vibration(
-                *self._readings.since(sample.stamp_ns - _VIBRATION_WINDOW_NS), not self._noise_is_stated
-            )
+            smoothed_over = self._rate_reach_ns * 1e-9
+            self.vibration = measure_vibration(*self._readings.since(sample.stamp_ns - WINDOW_NS), smoothed_over)
             self.integrator.least_density = self.vibration.density
-            self.worst_vibration = max(self.worst_vibration, self.vibration, key=lambda vibration: vibration.density[3])
+            self.worst_density = np.maximum(self.worst_density, self.vibration.density)
+            self.worst_vibration = max(self.worst_vibration, self.vibration, key=lambda vibration: vibration.sigmas[3])
 
     def _add_height(self, sample: HeightSample | RangeSample) -> None:
         """Heights and ranges are timed by their arrival, since some have no stamp."""
@@ -158,7 +167,7 @@ class InertialStage:
             end_ns = self._cut[0][-1].end_ns
             if 0 < self._gimbal.newest_ns < end_ns > self._newest_ns - _GIMBAL_PATIENCE_NS:
                 break
-            if self._newest_ns and end_ns > self._newest_ns - 3 * self._readings.reach_ns(_RATE_REACH_NS) // 4:
+            if self._newest_ns and end_ns > self._newest_ns - 3 * self._rate_reach_ns // 4:
                 break  # the angular rate at the image needs samples on both sides
             *pieces, last = self._cut.popleft()
             last = replace(last, metadata=self._metadata(end_ns, last.end_orientation))
@@ -166,13 +175,16 @@ class InertialStage:
         return motions
 
     def _metadata(self, cut_ns: int, R_world_imu: Array) -> FrameMetadata:
-        image_ns, offset = next((one[1:] for one in reversed(self._images) if one[0] == cut_ns), (0, self.clock.offset))
+        images = (one[1:] for one in reversed(self._images) if one[0] == cut_ns)
+        image_ns, offset, flutter = next(images, (0, self.clock.offset, 0.0))
         if not self._newest_ns:  # wheels
             return FrameMetadata(image_ns, offset)
         if image_ns and cut_ns - self._compared_ns >= _COMPARISON_PERIOD_NS:
             self._compared_ns = cut_ns
             self.agreement = self.compare_turning()
-        reading, slope = self._readings.value_and_slope(cut_ns, self._readings.reach_ns(_RATE_REACH_NS))
+        # The rate is extrapolated over the shutter's readout, so it is smoothed more than the slope is.
+        reading = self._readings.value_and_slope(cut_ns, self._rate_reach_ns)[0]
+        slope = self._readings.value_and_slope(cut_ns, self._readings.reach_ns(_RATE_REACH_NS, _SLOPE_SAMPLES))[1]
         metadata = FrameMetadata(
             image_ns,
             offset,
@@ -182,7 +194,10 @@ class InertialStage:
             angular_acceleration=slope[:3],
             barometer=self._barometer(cut_ns),
             range=self._range(cut_ns),
+            imu_rate=self.vibration.rate,
             imu_still=self.vibration.still,
+            tremor=self.vibration.tremor,
+            flutter=flutter,
         )
         if not self.has_gimbal:
             return metadata

@@ -35,20 +35,20 @@ class Agreement:
 class ImageTurns:
     def __init__(self) -> None:
         self._turns = History()  # the integrated rotation, and the count of tracking breaks so far
-        self._last: Array | None = None
+        self.last_points: Array | None = None
 
     def add(self, stamp_ns: int, points: Array) -> None:
         if self._turns.stamps_ns and stamp_ns <= self._turns.stamps_ns[-1]:
             self._turns = History()
         step = np.array([0.0, 0.0, 0.0, 1.0])
-        if self._last is not None:
-            before, now = pair_ids(self._last, points)
+        if self.last_points is not None:
+            before, now = pair_ids(self.last_points, points)
             if len(before) >= _FEWEST_PAIRS:
                 step[:3], step[3] = (
-                    log(best_rotation(self._last["ray"].take(before, 0), points["ray"].take(now, 0))),
+                    log(best_rotation(self.last_points["ray"].take(before, 0), points["ray"].take(now, 0))),
                     0.0,
                 )
-        self._last = points
+        self.last_points = points
         self._turns.add(stamp_ns, step + (self._turns.values[-1] if self._turns.stamps_ns else 0.0))
 
     def compare(self, felt_turns: History, largest_offset: float) -> Agreement:

@@ -27,7 +27,6 @@ def correction_at(keyframe: Keyframe, T_map_cam: Pose, variances: Array, map_var
         variances=variances,
         map_variances=map_variances,
         tracking=keyframe.tracking,
-        R_map_imu=T_map_imu.R,
     )
 
 

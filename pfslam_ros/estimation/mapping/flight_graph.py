@@ -13,11 +13,11 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, heading_of
 from pfslam_ros.core.tables import pair_ids
 from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, RIG, TIME_OFFSET, WARMING, NavState
-from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.inertial.joining import JoinedMotion, join
 from pfslam_ros.estimation.mapping.places import OBSERVATION, OPTICS, Map, Place, observed
 from pfslam_ros.estimation.mapping.triangulation import Points, triangulate
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, RIG, TIME_OFFSET, WARMING, NavState
+from pfslam_ros.estimation.state.rig import RigPrior
 
 _TRIANGULATED_FROM = 15  # keyframes
 

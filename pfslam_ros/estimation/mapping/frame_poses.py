@@ -5,8 +5,8 @@ from functools import reduce
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, log
-from pfslam_ros.estimation.filter.navigation import advance, retreat
 from pfslam_ros.estimation.mapping.flight_graph import Node
+from pfslam_ros.estimation.state.navigation import advance, retreat
 
 
 def frame_poses(nodes: Sequence[Node]) -> dict[int, Pose]:

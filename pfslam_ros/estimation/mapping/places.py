@@ -10,10 +10,10 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import unit
 from pfslam_ros.estimation.features.views import View
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.navigation import LENS, READOUT, RIG
-from pfslam_ros.estimation.filter.object_rows import no_objects
-from pfslam_ros.estimation.filter.rig import lens_jacobians
 from pfslam_ros.estimation.mapping.appearance import Appearance, describe_view
+from pfslam_ros.estimation.state.navigation import LENS, READOUT, RIG
+from pfslam_ros.estimation.state.object_rows import no_objects
+from pfslam_ros.estimation.state.rig import lens_jacobians
 
 # An observation of a landmark by one camera. `landmark` is a row of the map's positions. `by_optics` is the ray's
 # Jacobian by the errors in OPTICS: those of the lens, and a rolling shutter's readout time.

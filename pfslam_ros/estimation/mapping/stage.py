@@ -6,8 +6,6 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
-from pfslam_ros.estimation.filter.object_rows import merged_objects, no_objects
-from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.mapping.corrections import correction_at, correction_from_closure
 from pfslam_ros.estimation.mapping.flight_graph import FlightGraph, Node
 from pfslam_ros.estimation.mapping.frame_poses import frame_poses
@@ -18,6 +16,8 @@ from pfslam_ros.estimation.mapping.places import CLOSURE, Map, Place
 from pfslam_ros.estimation.mapping.refinement.effort import FINAL_ROUNDS, LIVE, Effort
 from pfslam_ros.estimation.mapping.refinement.retirement import Retirement
 from pfslam_ros.estimation.mapping.refinement.schedule import Schedule
+from pfslam_ros.estimation.state.object_rows import merged_objects, no_objects
+from pfslam_ros.estimation.state.rig import RigPrior
 
 _BEND_SHARE = 0.02  # of the distance to the scene
 _LEAST_SPREAD = 0.2  # radians, of the rays to a keyframe's landmarks about their mean

@@ -11,6 +11,7 @@ from pfslam_ros.estimation.monitoring.imu import GYRO_IN_DEGREES
 
 _FEWEST_ROWS = 30
 _LEAST_TURN = 0.003  # radians RMS; an axis with less rotation is not excited enough to test
+_ABOVE_NOISE = 3.0  # in root seconds: so much more than the gyro's noise density
 _NO_TURN = 0.001  # radians RMS; about what the gyro's noise and vibration leave
 _LEAST_GAIN = 0.45  # the fraction of the gyro's rotation that the images must show
 _CLOSE_FIT, _FAIR_FIT = 0.85, 0.65
@@ -30,12 +31,14 @@ NOT_OPTICAL = Finding.mended_by(
 )
 
 
-def extrinsics_findings(seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: bool) -> list[Finding]:
+def extrinsics_findings(
+    seen: Array, felt: Array, T_imu_cam: Pose, has_gimbal: bool, gyro_density: float = 0.0
+) -> list[Finding]:
     """Compare changes of rotation (n, 3) from the images (`seen`) with those from the gyro (`felt`).
 
     Each is in its own sensor's frame, except that with a gimbal both are in the camera's.
     """
-    if not _is_telling(felt):
+    if len(felt) < _FEWEST_ROWS or _axes(felt)[0][0] < max(_LEAST_TURN, _ABOVE_NOISE * gyro_density):
         return []
     if not has_gimbal and _in_degrees(seen, felt):
         return [GYRO_IN_DEGREES]
@@ -96,10 +99,6 @@ def _differ_beyond_flight(seen: Array, felt: Array, R_given: Array, R_best: Arra
 
 def _travels(seen: Array, felt: Array, R_imu_cam: Array) -> bool:
     return bool(np.linalg.norm(seen[:, :2]) > _MOSTLY_TRAVEL * np.linalg.norm(felt @ R_imu_cam[:, :2]))
-
-
-def _is_telling(felt: Array) -> bool:
-    return len(felt) >= _FEWEST_ROWS and _axes(felt)[0][0] > _LEAST_TURN
 
 
 def _in_degrees(seen: Array, felt: Array) -> bool:

@@ -9,7 +9,8 @@ from pfslam_ros.estimation.inertial.vibration import Vibration
 
 _FEWEST_READINGS = 30
 _FASTEST_TURN = 12.0  # rad/s
-_STRONG_VIBRATION = 1.8  # m/s²
+_SHAKING, _STRONG_VIBRATION = 0.9, 1.8  # m/s²
+_ALIASED = 0.1  # m/s²/√Hz, on every axis. Without visible vibration it takes twice that, which no hand reaches
 _MUCH_CLIPPING = 0.01
 _MOSTLY_HELD, _TOO_SELDOM, _SELDOM = 0.45, 15.0, 45.0  # a fraction of the samples; two rates of new readings in Hz
 _SENSORS = {"gyro": slice(0, 3), "accelerometer": slice(3, 6)}
@@ -72,6 +73,13 @@ def vibration_findings(vibration: Vibration) -> list[Finding]:
     if vibration.sigmas[3] > _STRONG_VIBRATION:
         text = f"The IMU vibrates at {vibration.sigmas[3]:.1f} m/s2 RMS, so more noise is assumed of it."
         findings.append(Finding("vibration", text, "Damp its mount; imu_noise_scale raises the noise further."))
+    if (density := vibration.density[3:].min()) > _ALIASED * (1 if vibration.sigmas[3] > _SHAKING else 2):
+        text = (
+            f"At {vibration.rate:.0f} Hz the IMU's samples alias the rotors' vibration, so its velocity wanders "
+            f"by {density:.2f} m/s in a second. No pose is given while the velocity is too uncertain."
+        )
+        fix = f"Send {2 * vibration.rate:.0f} Hz or more, or samples that are averaged rather than skipped."
+        findings.append(Finding("aliasing", text, fix))
     if vibration.clipped > _MUCH_CLIPPING:
         text = f"The IMU clips in {vibration.clipped:.0%} of its samples, which biases it."
         findings.append(Finding("clipping", text, "Damp its mount or widen its range."))

@@ -27,7 +27,8 @@ def inertial_findings(stage: InertialStage, T_imu_cam: Pose | None) -> list[Find
     findings += [replace(one, fatal=False) for one in held_findings(readings, len(readings) / _RECENT_SECONDS)]
     findings += _clock_step_findings(stage)
     if T_imu_cam:
-        findings += extrinsics_findings(stage.agreement.seen, stage.agreement.felt, T_imu_cam, stage.has_gimbal)
+        turns = stage.agreement.seen, stage.agreement.felt
+        findings += extrinsics_findings(*turns, T_imu_cam, stage.has_gimbal, stage.worst_density[:3].max())
     return list({finding.kind: finding for finding in findings}.values())
 
 
@@ -59,7 +60,9 @@ def dropped_sensor_findings(names: Iterable[str]) -> list[Finding]:
 
 def fault_among(findings: list[Finding]) -> str:
     """Return the text of the fatal findings. Poor images are left to the navigator, which counts the matches."""
-    return " ".join(str(one) for one in findings if one.fatal and one.kind not in ("texture", "blur", "overlap"))
+    return " ".join(
+        str(one.untried()) for one in findings if one.fatal and one.kind not in ("texture", "blur", "overlap")
+    )
 
 
 class Watch:
@@ -94,5 +97,10 @@ class ImageWatch:
             calm = good[-1] and good.count(False) <= _STRAYS
             self._period_ns = _CALM_PERIOD_NS if calm else _SAMPLE_PERIOD_NS
 
-    def findings(self) -> list[Finding]:
-        return image_findings(np.array(self._figures))
+    def findings(self, near_ground: bool = False) -> list[Finding]:
+        """Near the ground, a camera is out of focus. That it sees nothing at all is still worth saying."""
+        findings = image_findings(np.array(self._figures))
+        if near_ground and findings and findings[0].kind != "texture":
+            self._figures.clear()
+            return []
+        return findings

@@ -11,9 +11,9 @@ import numpy as np
 
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.estimation.features.frame import FeatureFrame
-from pfslam_ros.estimation.filter.navigation import NavState
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.state.navigation import NavState
 
 _TURN_RATE, _ACCELERATION, _BANK = 0.5, 3.0, 0.3  # sigmas in rad/s, m/s² and radians
 _SHORTEST_MANOEUVRE, _LONGEST_MANOEUVRE = 0.15, 4.0  # seconds

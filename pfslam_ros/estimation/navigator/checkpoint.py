@@ -8,11 +8,11 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.frame import FeatureFrame
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, RIG, NavState
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.navigator.timeline import Timeline
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, RIG, NavState
 
 _NAV = {"R_world_imu": (3, 3), "p_world_imu": 3, "v_world": 3, "bias": 6, "gyro": 3, "rig": RIG.stop - RIG.start}
 _CORRECTION = {"p_world_imu": 3, "drift": 2, "variances": 2, "map_variances": 2}

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import POSITION, VELOCITY, YAW
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import POSITION, VELOCITY, YAW
 
 # A diverging filter corrupts its biases before it fails a health check, so dead reckoning starts from a pose this old.
 _TRUSTED_AFTER_NS = 2_000_000_000
@@ -60,8 +60,8 @@ class DeadReckoning:
         """Propagate the oldest trusted pose to the present. That is put off until a restart needs it."""
         oldest = self._given[0][0]
         covariance = oldest.covariance.copy()
-        doubt = _SPEED_SHARE * float(np.linalg.norm(oldest.nav.v_world)) + _SPEED_SIGMA
-        covariance[VELOCITY, VELOCITY] += doubt**2 * np.eye(3)
+        sigma = _SPEED_SHARE * float(np.linalg.norm(oldest.nav.v_world)) + _SPEED_SIGMA
+        covariance[VELOCITY, VELOCITY] += sigma**2 * np.eye(3)
         carried = self._carried = replace(oldest, covariance=covariance)
         for _, motions in self._given:
             for motion in motions:

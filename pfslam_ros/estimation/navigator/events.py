@@ -7,10 +7,10 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
 from pfslam_ros.estimation.georeference.anchor import Anchor, GlobalPosition
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.landmarks import MAP_POINT
 
 
 class Health(str, Enum):
@@ -63,7 +63,6 @@ class FrameResult:
     keyframes: list[Keyframe] = field(default_factory=list)
     T_map_best: Pose | None = None  # of the IMU in the best particle, where the particles are `objects`
     track_noise: float = 1.0
-    scale_doubt: float = 0.0
     clock_step_ns: int = 0  # the IMU's clock minus steady time
     most_clock_step_ns: int = 0  # the largest `clock_step_ns` so far
     global_position: GlobalPosition | None = None  # withheld until the vehicle has been located on Earth

@@ -6,19 +6,14 @@ import numpy as np
 
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.filter.loop import Step
-from pfslam_ros.estimation.filter.navigation import BIAS
+from pfslam_ros.estimation.state.navigation import BIAS
 
-# Poses are given once the scale is known, or earlier below this speed (m/s), where a wrong scale does little harm.
-_SLOW = 0.7
-_HOVERING = 0.03  # the same for high flight, as the image's motion in rad/s
-# In a steady cruise, the nearest hypothesis can lead briefly and report a low speed. Speed over scene distance does not
-# depend on the scale, so this threshold on it detects the cruise.
-_CRUISING = 0.1  # rad/s
-# Swaying ground looks like motion that the IMU does not feel, which a tiny scale explains best. A low speed then proves
-# nothing. This is the factor by which the tracks scatter more than the images' noise explains.
-_NOISY_TRACKS = 4.0
-# In motion, poses wait for the scale's relative sigma to fall below the first value, for at most this many seconds.
-_GOOD_SCALE, _SCALE_PATIENCE = 0.04, 1.5
+_FAST = 10.0  # m/s; above it, the safe velocity sigma grows with the speed
+# The share of that sigma below which the stream resumes. It falls with each stop, so that a marginal one stays off.
+_RESUMING = 0.8, 0.7, 0.6
+# While the scale's relative sigma is above the first value, the speed is unknown, unless the image moves more slowly
+# than the second (rad/s). At a creep, twice that sigma does no harm.
+_OPEN_SCALE, _HOVERING = 0.15, 0.03
 _AGREEMENT_SECONDS = 1.0
 _BLINK_SECONDS = 0.7  # new landmarks take a few frames to match
 
@@ -28,33 +23,39 @@ class HealthMonitor:
 
     def __init__(self, settings: Settings, stamp_ns: int, on_probation: bool = False) -> None:
         self._settings = settings
-        self.started = self.sees = False
+        self.started = self.sees = self.precise = self.near_ground = False
         self.failure = ""  # why the loop must be restarted; empty while it is healthy
         self.seen_ns = stamp_ns  # of the last frame with enough matches or a zero-velocity update
         self.probation = 0.0  # seconds of matching still required after a long visual outage
         self._start_probation = settings.probation_s if on_probation else 0.0
-        self._agreement = 1.0
-        self._slow_for = self._known_for = 0.0
+        self._agreement, self._resumed = 1.0, 0
+        self._fit_for, self._stood = 0.0, False
 
     def add(self, step: Step, seconds: float) -> None:
         settings, estimate = self._settings, step.estimate
-        if step.offered >= settings.min_matches:
+        # Near the ground, tracks disagree for reasons of their own: blur, grass and the vehicle's shadow.
+        self.near_ground = step.at_rest or 0 < step.scene_distance < settings.landed_height_m
+        if step.offered >= settings.min_matches and not self.near_ground:
             share = step.matches / step.offered
             self._agreement += min(1.0, seconds / _AGREEMENT_SECONDS) * (share - self._agreement)
-        self.sees = step.matches >= max(settings.min_matches, step.offered / 2) or (step.at_rest and self.started)
+        self.sees = step.matches >= max(settings.min_matches, step.offered / 2) or step.at_rest
         self.seen_ns = estimate.stamp_ns if self.sees else self.seen_ns
         blind = (estimate.stamp_ns - self.seen_ns) * 1e-9
-        speed = math.hypot(*estimate.nav.v_world.tolist()) + estimate.velocity_sigma
-        self.failure = self._failure(step, speed, blind)
+        flown = math.hypot(*estimate.nav.v_world.tolist())
+        self.failure = self._failure(step, flown + estimate.velocity_sigma, blind)
         owed = max(0.0, self.probation - seconds * self.sees)
         self.probation = settings.probation_s if blind > settings.max_coast_s else owed
+        # An autopilot may ignore our covariance, so a large one does not excuse a wrong velocity.
+        limit = settings.safe_velocity_sigma_m_s * max(1.0, flown / _FAST)
+        limit *= 1.0 if self.precise else _RESUMING[min(self._resumed, len(_RESUMING) - 1)]
+        was_precise, self.precise = self.precise, estimate.own_velocity_sigma < limit
+        self._resumed += self.started and self.precise and not was_precise
         if not (self.started or self.failure or self.probation):
-            slow = self.sees and speed < max(_SLOW, _HOVERING * step.scene_distance)
-            cruising = np.linalg.norm(estimate.nav.v_world) > _CRUISING * step.scene_distance
-            misleading = cruising and step.track_noise > _NOISY_TRACKS
-            self._slow_for = self._slow_for + seconds if slow and not misleading else 0.0
-            owed = settings.probation_s if cruising else self._start_probation
-            self.started = self._slow_for > owed or self._is_sure_of_scale(step, seconds)
+            self._stood |= step.at_rest
+            widest = _OPEN_SCALE * (2 if 2 * flown < limit else 1)
+            known = self._stood or step.scale_sigma < widest or flown < _HOVERING * step.scene_distance
+            self._fit_for = self._fit_for + seconds if self.sees and known and self.precise else 0.0
+            self.started = self._fit_for > self._start_probation
 
     def _failure(self, step: Step, speed: float, blind: float) -> str:
         settings, estimate = self._settings, step.estimate
@@ -78,9 +79,3 @@ class HealthMonitor:
         if self.started and blind > _BLINK_SECONDS and estimate.velocity_sigma > settings.max_velocity_sigma_m_s:
             return f"blind, the filter knows its velocity to {estimate.velocity_sigma:.1f} m/s (max_velocity_sigma_m_s)"
         return ""
-
-    def _is_sure_of_scale(self, step: Step, seconds: float) -> bool:
-        if not (self.sees and step.scale_known):
-            return False
-        self._known_for += seconds
-        return step.scale_sigma < _GOOD_SCALE or self._known_for > _SCALE_PATIENCE

@@ -14,11 +14,8 @@ from pfslam_ros.core.errors import one_line
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.features.frame import FEATURE, FeatureFrame
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.known_objects import KnownObjects
 from pfslam_ros.estimation.filter.loop import Step
-from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior, found_rig
-from pfslam_ros.estimation.filter.stage import FilterStage
 from pfslam_ros.estimation.georeference.anchor import Anchor, GlobalPosition, global_position
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics
 from pfslam_ros.estimation.inertial.integrator import Motion
@@ -28,9 +25,12 @@ from pfslam_ros.estimation.navigator.checkpoint import Backlog, Checkpoint
 from pfslam_ros.estimation.navigator.dead_reckoning import DeadReckoning
 from pfslam_ros.estimation.navigator.events import FrameResult, Health, RunBegins, StatusChange
 from pfslam_ros.estimation.navigator.health import HealthMonitor
-from pfslam_ros.estimation.navigator.odometry import Odometry, OdomFrame, with_unknown_scale
+from pfslam_ros.estimation.navigator.odometry import Odometry, OdomFrame, with_margin
 from pfslam_ros.estimation.navigator.pairing import Pairing
+from pfslam_ros.estimation.navigator.stage import FilterStage
 from pfslam_ros.estimation.navigator.timeline import Timeline
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.rig import FoundRig, RigPrior, found_rig
 
 Event = FrameResult | Odometry | StatusChange | RunBegins
 
@@ -56,7 +56,7 @@ class Navigator:
         self.T_imu_base = T_imu_base or Pose.identity()
         self.rig = (rig or RigPrior()).under(settings)
         self.pairing = Pairing(objects.awaits if objects else lambda _: False)
-        self.reset_count, self.mavros_held = 0, False
+        self.reset_count, self.mavros_held, self.at_rest = 0, False, False
         self.dropped_sensors: frozenset[str] = frozenset()  # optional sensors that keep failing their gates
         self.status = StatusChange(0, Health.STARTING, "", 0)
         self._events: list[Event] = []
@@ -77,10 +77,20 @@ class Navigator:
 
     # The state machine.
 
-    def _state_at(self, stamp_ns: int) -> tuple[Health, str]:
-        """Return the state and its reason. The conditions are in order of priority."""
+    @property
+    def confirms_rig(self) -> bool:
+        """Whether a filter has found the scale and agrees with its images. No monitor's finding overrules that."""
+        loop = self.filter.loop
+        return bool(loop and loop.particles.scale_known and self._monitor.started and not self._monitor.failure)
+
+    @property
+    def near_ground(self) -> bool:
+        return self._monitor.near_ground
+
+    def _state_at(self, stamp_ns: int, bridged: bool = False) -> tuple[Health, str]:
+        """Return the state and its reason, in order of priority. Nothing flies on a `bridged` frame, which is past."""
         monitor, blind_ns = self._monitor, stamp_ns - self._monitor.seen_ns
-        if self._fault:
+        if self._fault and not self.confirms_rig:
             return Health.LOST if self._reckoning else Health.STARTING, self._fault
         if self.filter.loop is None:
             return Health.LOST if self._reckoning else Health.STARTING, self._stopped_because
@@ -90,11 +100,13 @@ class Navigator:
             return Health.STARTING, "the filter is finding its scale"
         if blind_ns > self._settings.max_coast_s * 1e9 or monitor.probation:
             return Health.LOST, f"no landmark has matched for {self._settings.max_coast_s:g} s (max_coast_s)"
+        if not (monitor.precise or bridged):
+            return Health.LOST, "the velocity is too uncertain to fly on (safe_velocity_sigma_m_s)"
         if not monitor.sees:
             return Health.COASTING, "too few landmarks match (min_matches)"
         if blind_ns > _OVERDUE_NS:
             return Health.COASTING, "no image has been tracked for a second"
-        return Health.TRACKING, "the images agree with the IMU"
+        return Health.TRACKING, "the vehicle stands still" if self.at_rest else "the images agree with the IMU"
 
     def _update_status(self, trace: str = "", announce: str = "") -> None:
         """Update the status, which changes nowhere else. `announce` is reported even if the state is unchanged."""
@@ -178,7 +190,7 @@ class Navigator:
     def set_fault(self, fault: str) -> None:
         """Set a sensor fault that invalidates every pose, or clear it with an empty string."""
         new, self._fault = bool(fault) and not self._fault, fault
-        self._update_status(announce=fault if new else "")
+        self._update_status(announce=fault if new and not self.confirms_rig else "")
 
     def set_base(self, T_imu_base: Pose) -> None:
         """A change after the first pose moves the published pose, so it counts as a reset."""
@@ -207,8 +219,7 @@ class Navigator:
 
     def checkpoint(self) -> Checkpoint:
         loop, link = self.filter.loop, self.filter.map
-        sound = loop and self._monitor.started and loop.particles.scale_known and not self._monitor.failure
-        warm = loop if sound and self._settings.particle_kind == "joint" else None
+        warm = loop if self.confirms_rig and self._settings.particle_kind == "joint" else None
         stepped = self._last or self._timeline
         return Checkpoint(
             replace(self._timeline, end_ns=stepped.end_ns, clock_step_ns=stepped.clock_step_ns),
@@ -293,7 +304,7 @@ class Navigator:
         return self._reckoning.estimate if self._reckoning else None
 
     def _give_up(self, reason: str, trace: str = "") -> None:
-        self.filter.loop, self._stopped_because = None, reason
+        self.filter.loop, self._stopped_because, self.at_rest = None, reason, False
         self.restarts += self._reckoning is not None  # before the first pose, another try changes nothing for the user
         self._attempts += 1
         self._update_status(trace, announce=f"{reason}; it starts again" if self._reckoning or trace else "")
@@ -330,19 +341,22 @@ class Navigator:
             self._give_up(f"the filter's numbers have broken down: {one_line(error)}")
         except Exception as error:  # restart the filter so that the flight can continue, and log the traceback
             self._give_up(f"a programming error: {type(error).__name__}: {one_line(error)}", traceback.format_exc())
-        self._frame_health = self._state_at(last.end_ns)[0]
+        self._frame_health = self._state_at(last.end_ns, bridged=not measured)[0]
         self._events.append(self._frame_result(step, motion, len(points)))
         if measured and last.end_ns == self._now_ns:
             self._followed_ns = last.end_ns
         self._update_status()
+        if self.filter.loop and self.filter.loop.surfaces.are_swapped:
+            self._change_frame()
+            self._begin_run("what was taken for the ground moves, and the ground has come into view")
 
     def _advance(self, motion: Motion, points: Array) -> Step | None:
         if self.filter.loop is None:
             return None
-        step = self.filter.step(self.filter.loop, motion, points, self._monitor.started)
+        step = self.filter.step(self.filter.loop, motion, points)
         self._monitor.add(step, sum(piece.seconds for piece in motion))
         self._scene_distance = step.scene_distance or self._scene_distance
-        self.dropped_sensors = step.dropped_sensors
+        self.dropped_sensors, self.at_rest = step.dropped_sensors, step.at_rest
         if self._monitor.failure and self._settings.restart_when_lost:
             self._give_up(self._monitor.failure)
         elif self._state_at(step.estimate.stamp_ns)[0].has_pose:
@@ -370,7 +384,7 @@ class Navigator:
             return result
         counts = {
             name: getattr(step, name)
-            for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest", "track_noise", "scale_doubt")
+            for name in ("matches", "outliers", "loop_matches", "resampled", "at_rest", "track_noise")
         }
         result = replace(result, particles=len(loop.weights), **counts)
         if not gives_pose:
@@ -378,13 +392,15 @@ class Navigator:
         self._reckoning = self._reckoning or DeadReckoning(step.estimate)
         self._reckoning.add_pose(step.estimate)
         self._calibrated = step.estimate if step.scale_known and loop.particles.models_camera else self._calibrated
+        self.filter.accept(step)
+        published = with_margin(step.estimate)
         return replace(
             result,
-            estimate=self.filter.accept(step),
+            estimate=link.in_map(published),
             odometry=step.estimate,
             finished_landmarks=self.filter.in_map(step.finished_landmarks),
             T_map_best=loop.particles.T_world_best,
-            global_position=self._global_position(step.estimate),
+            global_position=self._global_position(published),
         )
 
     def _global_position(self, estimate: Estimate) -> GlobalPosition | None:
@@ -409,8 +425,7 @@ class Navigator:
         if not (unbroken and loop and self._gives_pose(self.status.health) and stamp_ns > self._sent_ns):
             return
         self._sent_ns, map_to_odom = stamp_ns, self.filter.map.map_to_odom
-        estimate = loop.estimate if loop.particles.scale_known else with_unknown_scale(loop.estimate)
-        state = self._odom.follow(estimate.predicted(motion), self.T_imu_base)
+        state = self._odom.follow(loop.estimate.predicted(motion), self.T_imu_base)
         T_map_world = map_to_odom.T_map_world
         T_map_odom = Pose(T_map_world.R, T_map_world.apply(self._odom.p_world_odom)) if map_to_odom.placed else None
         step_ns = live[-1].clock_step_ns

@@ -1,6 +1,6 @@
 """Odometry as in REP 105: the state of the vehicle's base, continuous in the `odom` frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,21 +21,20 @@ from pfslam_ros.core.geometry.small import (
     turned_back,
     vector,
 )
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.navigator.events import Health
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import (
     GYRO_BIAS,
     GYRO_MATRIX,
     NAV_SIZE,
     POSITION,
     RIG,
-    ROTATION,
     VELOCITY,
     YAW,
 )
-from pfslam_ros.estimation.navigator.events import Health
 
 _LONGEST_SMOOTHED_NS = 500_000_000  # across a longer silence, the stream resumes with the estimate as it is
-_UNKNOWN_SCALE_INFLATION, _UNKNOWN_SCALE_SIGMA = 1.5, 0.35  # a factor on the sigmas; a fraction of the speed
+_MARGINS, _FAST_IMU = (1.25, 2.2), 200.0  # the least and the most; the rate in Hz from which the least is enough
 _GYRO_READING_SIGMA = 0.02  # rad/s, of one sample under vibration
 _POSITION, _VELOCITY, _GYRO_BIAS = POSITION.start, VELOCITY.start, GYRO_BIAS.start  # kernels take no slices
 _RIG, _GYRO_MATRIX = RIG.start, GYRO_MATRIX.start
@@ -63,6 +62,18 @@ class Odometry:
     reset_count: int
     clock_step_ns: int = 0  # the IMU's clock minus steady time
     T_map_odom: Pose | None = None  # None until the vehicle has been found in a saved map
+
+
+def margin(imu_rate: float) -> float:
+    """Return the factor on the published sigmas, for the errors that no model holds. It is applied nowhere else.
+
+    The worst is a rotor's tone that is aliased to nearly 0 Hz, and a slower IMU has more of those.
+    """
+    return min(_MARGINS[0] * max(1.0, _FAST_IMU / (imu_rate or _FAST_IMU)) ** 0.5, _MARGINS[1])
+
+
+def with_margin(estimate: Estimate) -> Estimate:
+    return Estimate(estimate.stamp_ns, estimate.nav, margin(estimate.nav.metadata.imu_rate) ** 2 * estimate.covariance)
 
 
 def base_state(estimate: Estimate, T_imu_base: Pose, owed: Array = _NOTHING) -> BaseState:
@@ -131,15 +142,6 @@ def _projected(jacobian: Array, covariance: Array) -> Array:
     return result
 
 
-def with_unknown_scale(estimate: Estimate) -> Estimate:
-    """Inflate the covariance. Before the scale is known, linearisation errors make the filter overconfident."""
-    factors = np.ones(NAV_SIZE)
-    factors[ROTATION] = factors[VELOCITY] = _UNKNOWN_SCALE_INFLATION
-    covariance, v_world = estimate.covariance * np.outer(factors, factors), estimate.nav.v_world
-    covariance[VELOCITY, VELOCITY] += _UNKNOWN_SCALE_SIGMA**2 * np.outer(v_world, v_world)
-    return replace(estimate, covariance=covariance)
-
-
 class OdomFrame:
     """The `odom` frame: the filter's frame, with jumps of the estimate applied at a limited speed.
 
@@ -160,7 +162,7 @@ class OdomFrame:
             self.p_world_odom = _owed(self.p_world_odom, *path, seconds, self._correction_speed)
         else:
             self.p_world_odom = _NOTHING
-        return base_state(estimate, T_imu_base, self.p_world_odom)
+        return base_state(with_margin(estimate), T_imu_base, self.p_world_odom)
 
 
 @kernel

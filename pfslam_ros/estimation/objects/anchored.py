@@ -7,11 +7,11 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import skew
-from pfslam_ros.estimation.filter.exposure import camera_pose
 from pfslam_ros.estimation.filter.joint import gating
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION, ROTATION
 from pfslam_ros.estimation.objects.pose.fit import Belief, Fit, spread_about
+from pfslam_ros.estimation.state.exposure import camera_pose
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, POSITION, ROTATION
 
 # The noise floor from errors of mesh and mask: radians, then fractions of the distance across and along the ray.
 _MODEL_ERROR = 0.02, 0.001, 0.01

@@ -11,9 +11,12 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, rotate
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.exposure import camera_pose
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.joining import join
+from pfslam_ros.estimation.objects.pose.fit import Belief
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.exposure import camera_pose
+from pfslam_ros.estimation.state.navigation import (
     BIAS,
     JITTER,
     NAV_SIZE,
@@ -23,9 +26,6 @@ from pfslam_ros.estimation.filter.navigation import (
     advance,
     at_new_image,
 )
-from pfslam_ros.estimation.inertial.integrator import Motion
-from pfslam_ros.estimation.inertial.joining import join
-from pfslam_ros.estimation.objects.pose.fit import Belief
 
 _KERNEL = 0.5  # the regularisation kernel's bandwidth, as a fraction of the particles' standard deviation
 _BELIEF_SAMPLE = 400

@@ -39,6 +39,6 @@ class ObjectFeed:
         return not self._frames or self._frames[-1].stamp_ns < image_ns
 
     def turn_to(self, image_ns: int) -> None:
-        """Select this image's silhouettes. Old frames are kept, because initialisation processes its frames twice."""
+        """Select this image's silhouettes."""
         frame = next((one for one in reversed(self._frames) if one.stamp_ns == image_ns), SilhouetteFrame(image_ns))
         self.silhouettes = tuple(one for one in frame.silhouettes if one.kind < len(self.known))

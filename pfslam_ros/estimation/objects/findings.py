@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.object_rows import merged_objects, moved_objects, name_of, no_objects
 from pfslam_ros.estimation.objects.tracker import ObjectTracker, Observation
+from pfslam_ros.estimation.state.object_rows import merged_objects, moved_objects, name_of, no_objects
 
 
 class Findings:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.particles import Particles
 from pfslam_ros.estimation.objects.feed import ObjectFeed
 from pfslam_ros.estimation.objects.findings import Findings
 from pfslam_ros.estimation.objects.joint import JointObjectParticles
 from pfslam_ros.estimation.objects.particles import ObjectParticles
+from pfslam_ros.estimation.state.estimate import Estimate
 
 
 class FilterObjects(ObjectFeed):
-    def joint_particles(self, *arguments: Any) -> Particles:
+    def joint_particles(self, *arguments: Any) -> JointObjectParticles:
         return JointObjectParticles(self, *arguments)
 
     def own_particles(self, start: Estimate, count: int, T_imu_cam: Pose, rng: np.random.Generator) -> Particles:

@@ -7,14 +7,13 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.exposure import camera_pose
-from pfslam_ros.estimation.filter.joint.particles import SETTLE_NS, JointParticles
+from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.estimation.filter.particles import Evidence
-from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.objects import anchored
 from pfslam_ros.estimation.objects.feed import MATCHES_AN_OBJECT, SCALE_SIGMA, ObjectFeed
 from pfslam_ros.estimation.objects.pose.fit import Belief
 from pfslam_ros.estimation.objects.tracker import ObjectTracker
+from pfslam_ros.estimation.state.exposure import camera_pose
 
 _IN_SIGHT_NS = 500_000_000  # not every frame is segmented
 _SURROUND = 1.4  # object radii within which tracked points are left out
@@ -32,10 +31,6 @@ class JointObjectParticles(JointParticles):
     @property
     def scale_sigma(self) -> float:
         return SCALE_SIGMA if self.scale_known and self._over_blank_ground else super().scale_sigma
-
-    def propose(self, motion: Motion) -> None:
-        self._feed.turn_to(motion[-1].metadata.image_ns)  # initialisation may be replaying old frames
-        super().propose(motion)
 
     def move_origin(self) -> None:
         self.tracker.move_origin(self._particles[0].state.nav.p_world_imu)
@@ -55,15 +50,15 @@ class JointObjectParticles(JointParticles):
         log_likelihoods = evidence.log_likelihoods.copy()
         self._over_blank_ground = evidence.offered < MATCHES_AN_OBJECT  # spurious landmarks may remain in the table
         self._leader = int(np.argmax(np.log(np.maximum(weights, 1e-300))[evidence.parents] + log_likelihoods))
-        observations = self.tracker.observe(self._stamp_ns, self._feed.silhouettes)
+        observations = [] if self.is_seeded else self.tracker.observe(self._stamp_ns, self._feed.silhouettes)
         usable = [seen for seen in observations if seen.usable]
         for seen in usable:
             anchor, R_cam_view = self._kept_anchors[self.tracker.slot(seen.landmark)], seen.R_cam_view
             for k, particle in enumerate(self._particles):
-                self._particles[k], gain = anchored.measured(particle, anchor, seen.fit, self._T_imu_cam, R_cam_view)
+                self._particles[k], gain = anchored.measured(particle, anchor, seen.fit, self.T_imu_cam, R_cam_view)
                 log_likelihoods[k] += gain
             if seen.landmark.observations >= _OBSERVATIONS_FOR_SCALE and self._over_blank_ground:
-                self._settled_for_ns = SETTLE_NS  # only the objects can give the scale, so stop waiting
+                self.scale_known = True  # only the objects can give the scale, so stop waiting
         if observations:
             iou = (usable or observations)[0].inspection.iou
             self._feed.findings.count(self._stamp_ns, observations, len(self._feed.silhouettes), iou)
@@ -93,7 +88,7 @@ class JointObjectParticles(JointParticles):
         return covered
 
     def camera(self) -> Pose:
-        return camera_pose(self._particles[self._leader].state.nav, self._T_imu_cam)[0]
+        return camera_pose(self._particles[self._leader].state.nav, self.T_imu_cam)[0]
 
     def object_pose(self, slot: int) -> Pose:
         state, anchor = self._particles[self._leader].state, self._kept_anchors[slot]
@@ -102,22 +97,22 @@ class JointObjectParticles(JointParticles):
     def belief(self, slot: int, R_cam_view: Array) -> Belief:
         """Return the leader's belief. Until the scale is known, its covariance also covers the other particles."""
         particles, anchor = self._particles, self._kept_anchors[slot]
-        T_view_object, H = anchored.predicted(particles[self._leader], anchor, self._T_imu_cam, R_cam_view)
+        T_view_object, H = anchored.predicted(particles[self._leader], anchor, self.T_imu_cam, R_cam_view)
         belief = Belief(T_view_object, H @ particles[self._leader].covariance @ H.T)
         if self.scale_known:
             return belief
         gaps = np.array(
-            [belief.error_of(anchored.predicted(one, anchor, self._T_imu_cam, R_cam_view)[0]) for one in particles]
+            [belief.error_of(anchored.predicted(one, anchor, self.T_imu_cam, R_cam_view)[0]) for one in particles]
         )
         return Belief(T_view_object, belief.covariance + gaps.T @ gaps / len(gaps))
 
     def insert(self, belief: Belief, R_cam_view: Array) -> None:
         self._kept_anchors = np.append(self._kept_anchors, self._anchor_count())
-        self._particles = [anchored.with_object(one, belief, self._T_imu_cam, R_cam_view) for one in self._particles]
+        self._particles = [anchored.with_object(one, belief, self.T_imu_cam, R_cam_view) for one in self._particles]
 
     def remove(self, slot: int) -> None:
         self._kept_anchors = np.delete(self._kept_anchors, slot)
-        self._keep_landmarks(np.ones(len(self._table), bool))
+        self._keep_landmarks(np.ones(len(self.table), bool))
 
     def loosen(self, slot: int, angle: float) -> None:
         self._particles = [anchored.loosened(one, self._kept_anchors[slot], angle) for one in self._particles]

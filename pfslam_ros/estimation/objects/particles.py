@@ -7,9 +7,6 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, advance
 from pfslam_ros.estimation.filter.particles import Evidence
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.estimation.filter.weighting import normalised
@@ -19,6 +16,9 @@ from pfslam_ros.estimation.objects.feed import MATCHES_AN_OBJECT, SCALE_SIGMA, O
 from pfslam_ros.estimation.objects.pose.overlap import Overlap, misfit
 from pfslam_ros.estimation.objects.shape.outline import outline_from
 from pfslam_ros.estimation.objects.tracker import ObjectTracker, Observation
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.landmarks import MAP_POINT
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, advance
 
 _IOU_SIGMA = 0.03
 _LEAST_EFFECTIVE = 0.2  # the effective sample size that each tempering stage must leave, as a fraction
@@ -91,9 +91,6 @@ class ObjectParticles:
             self._feed.findings.count(self._cloud.stamp_ns, observations, len(self._feed.silhouettes), iou)
         matches, zeros = MATCHES_AN_OBJECT * len(usable), np.zeros(len(self), int)
         return Evidence(np.arange(len(self)), log_likelihoods, zeros, zeros + matches, matches, zeros)
-
-    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> None:
-        """Only joint particles work with the mapper."""
 
     def draws(self) -> int:
         return len(self)

@@ -9,7 +9,6 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import to_quaternion
-from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT, merged_objects, name_field, no_objects
 from pfslam_ros.estimation.objects.pose.faults import Inspection, inspect
 from pfslam_ros.estimation.objects.pose.first_sight import convincing
 from pfslam_ros.estimation.objects.pose.fit import Belief, Edge, Fit, fit_outline, spread_about
@@ -18,6 +17,7 @@ from pfslam_ros.estimation.objects.pose.search import Search
 from pfslam_ros.estimation.objects.shape.known import KnownObject
 from pfslam_ros.estimation.objects.shape.outline import NEAREST
 from pfslam_ros.estimation.objects.shape.silhouette import Silhouette
+from pfslam_ros.estimation.state.object_rows import MAP_OBJECT, merged_objects, name_field, no_objects
 
 # A new object's sigmas: radians, then the paper's 5 and 20 cm at a metre, across and along the line of sight.
 _FIRST_SPREAD = 0.1, 0.05, 0.2

@@ -15,7 +15,8 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import EQUIDISTANT
 from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
+from pfslam_ros.estimation.state.navigation import (
     ACCEL_MATRIX,
     EXTRINSIC,
     GYRO_MATRIX,
@@ -25,8 +26,7 @@ from pfslam_ros.estimation.filter.navigation import (
     READOUT,
     TIME_OFFSET,
 )
-from pfslam_ros.estimation.filter.rig import FoundRig, RigPrior
-from pfslam_ros.estimation.inertial.camera_clock import LARGEST_OFFSET
+from pfslam_ros.estimation.state.rig import FoundRig, RigPrior
 from pfslam_ros.io.text_files import read_yaml
 
 CALIBRATION_FILE = "calibration.yaml"

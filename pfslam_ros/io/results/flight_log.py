@@ -7,9 +7,9 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import to_quaternion
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT, latest_of_each, position_sigmas
-from pfslam_ros.estimation.filter.navigation import EXTRINSIC, POSITION, READOUT
 from pfslam_ros.estimation.navigator.events import FrameResult
+from pfslam_ros.estimation.state.landmarks import MAP_POINT, latest_of_each, position_sigmas
+from pfslam_ros.estimation.state.navigation import EXTRINSIC, POSITION, READOUT
 from pfslam_ros.io.results.earth_log import EARTH_LOG_FILES, EarthLog
 from pfslam_ros.io.results.spool import Spool
 from pfslam_ros.io.results.trajectory import Trajectory
@@ -26,7 +26,6 @@ _ROW = np.dtype(
         ("resampled", "?"),
         ("at_rest", "?"),
         ("track_noise", "f4"),
-        ("scale_doubt", "f4"),
         ("position", "f8", 3),  # NaN from here on where no pose was given
         ("quaternion", "f8", 4),
         ("velocity", "f8", 3),
@@ -70,8 +69,7 @@ class FlightLog:
             result.loop_matches,
             result.resampled,
         )
-        misfit = result.track_noise, result.scale_doubt
-        self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, *misfit, *pose))
+        self._rows.add((result.file_ns, result.health.value, *counts, result.at_rest, result.track_noise, *pose))
         self.add_landmarks(result.finished_landmarks)
         self.earth.add(result)
         if result.T_map_best:

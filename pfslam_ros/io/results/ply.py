@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.landmarks import position_sigmas
+from pfslam_ros.estimation.state.landmarks import position_sigmas
 
 _VERTEX = np.dtype([("position", "<f4", 3), ("colour", "u1", 3), ("sigma", "<f4")])
 _HEADER = """ply

@@ -15,15 +15,15 @@ from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import EQUIDISTANT, RADIAL_TANGENTIAL, Camera
 from pfslam_ros.core.tables import bytes_of, floats_are_below
 from pfslam_ros.estimation.features.frame import ORB_BYTES, VECTOR_BYTES, FeatureFrame, are_sound, feature_row
-from pfslam_ros.estimation.filter.landmarks import position_sigmas
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.state.landmarks import position_sigmas
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.nodes.messages.conversions import header
 
 FEATURES_TOPIC, MOTION_TOPIC, LIVE_MOTION_TOPIC = "features", "preintegrated", "preintegrated_live"
-TIME_OFFSET_TOPIC = "time_offset"
+TIME_OFFSET_TOPIC, RIG_CONFIRMED_TOPIC, NEAR_GROUND_TOPIC = "time_offset", "rig_confirmed", "near_ground"
 QUEUE_DEPTH = 200
 # Features and motion are kept for a filter node that has started again: 20 s of them at 20 Hz.
 HISTORY_QOS = QoSProfile(depth=400, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -42,25 +42,23 @@ _MOTION_ARRAYS = [
     ("end_gyro", "<f8", (3,)),
     ("end_orientation", "<f8", (3, 3)),
     ("wheels", "u1", ()),
+    ("clock_step", "<f8", ()),
 ]
 _METADATA_ARRAYS = [
-    *[(name, "<f8", ()) for name in ("applied_offset", "stamp_sigma", "gimbal_sigma")],
+    *[(name, "<f8", ()) for name in ("applied_offset", "stamp_sigma", "gimbal_sigma", "flutter", "imu_rate")],
     *[
         (name, "<f8", (size,))
         for name, size in (("found_offset", 2), ("camera_rate", 3), ("barometer", 2), ("range", 4))
     ],
-    ("R_imu_cam", "<f8", (3, 3)),
+    ("angular_acceleration", "<f8", (3,)),
+    *[(name, "<f8", (3, 3)) for name in ("R_imu_cam", "tremor")],
     ("imu_still", "u1", ()),
 ]
 _MOTION_OF, _METADATA_OF = (attrgetter(*(one[0] for one in fields)) for fields in (_MOTION_ARRAYS, _METADATA_ARRAYS))
 # PointCloud2 has no 64-bit integers, so times are seconds and nanoseconds.
 _METADATA_FIELDS = [("image", "<u4", (2,)), *_METADATA_ARRAYS]
 METADATA = np.dtype(_METADATA_FIELDS)
-_FIRST_PIECE_FIELDS = [("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS]
-_LATER_PIECE_FIELDS = [("clock_step", "<f8", ()), ("angular_acceleration", "<f8", (3,))]
-# Programs written for an earlier release send neither the later fields nor `lens`.
-_EARLIER_PIECE, PIECE = np.dtype(_FIRST_PIECE_FIELDS), np.dtype([*_FIRST_PIECE_FIELDS, *_LATER_PIECE_FIELDS])
-_METADATA_NAMES = [*(name for name, *_ in _METADATA_ARRAYS), "angular_acceleration"]
+PIECE = np.dtype([("start", "<u4", (2,)), ("end", "<u4", (2,)), *_MOTION_ARRAYS, *_METADATA_FIELDS])
 _LENS_NUMBERS = 24  # width, height, then `Camera.numbers`, then zeros
 _POINTS = [feature_row(size) for size in (ORB_BYTES, VECTOR_BYTES)]
 FEATURE_ROWS = [
@@ -90,22 +88,21 @@ def lens_of(numbers: tuple[float, ...]) -> Camera | None:
 
 
 def features_from_cloud(cloud: PointCloud2) -> FeatureFrame:
-    rows = [*FEATURE_ROWS, *_POINTS]
-    kind = next((number for number, row in enumerate(rows) if row.itemsize == cloud.point_step), 0)
-    table = _from_cloud(cloud, rows[kind])
-    points = bytes_of(table)[:, : _POINTS[kind % 2].itemsize].copy().view(_POINTS[kind % 2])[:, 0]
-    camera = lens_of(tuple(table["lens"][0].tolist())) if len(table) and kind < 2 else None
+    kind = int(cloud.point_step == FEATURE_ROWS[1].itemsize)
+    table = _from_cloud(cloud, FEATURE_ROWS[kind])
+    points = bytes_of(table)[:, : _POINTS[kind].itemsize].copy().view(_POINTS[kind])[:, 0]
+    camera = lens_of(tuple(table["lens"][0].tolist())) if len(table) else None
     if not are_sound(points["ray"], points["whitening"]) or len(set(points["id"].tolist())) < len(points):
         raise PfslamError("a features message holds rays that are not unit vectors, have no precision, or share an id")
     return FeatureFrame(stamp_of(cloud), points, camera)
 
 
 def motion_from_cloud(cloud: PointCloud2) -> Motion:
-    return motion_of(_from_cloud(cloud, _EARLIER_PIECE if cloud.point_step == _EARLIER_PIECE.itemsize else PIECE))
+    return motion_of(_from_cloud(cloud, PIECE))
 
 
 def motion_in(record: "Record", prefix: str) -> Motion:
-    table = record.table(prefix, PIECE if f"{prefix}_clock_step" in record else _EARLIER_PIECE)
+    table = record.table(prefix, PIECE)
     return motion_of(table) if len(table) else ()
 
 
@@ -115,7 +112,7 @@ def motion_table(motion: Motion) -> Array:
 
 def _piece_row(piece: Preintegrated) -> tuple[Any, ...]:
     metadata, span = piece.metadata, (divmod(piece.start_ns, 10**9), divmod(piece.end_ns, 10**9))
-    return *span, *_MOTION_OF(piece), *metadata_row(metadata), piece.clock_step, metadata.angular_acceleration
+    return *span, *_MOTION_OF(piece), *metadata_row(metadata)
 
 
 def motion_of(table: Array) -> Motion:
@@ -134,7 +131,7 @@ def _piece_of(row: dict[str, Any]) -> Preintegrated:
         (nanoseconds(row["start"]), nanoseconds(row["end"])),
         {name: row[name] for name, *_ in _MOTION_ARRAYS},
     )
-    return Preintegrated(*span, **arrays, metadata=_metadata_from(row), clock_step=row.get("clock_step", 0.0))
+    return Preintegrated(*span, **arrays, metadata=_metadata_from(row))
 
 
 def metadata_row(metadata: FrameMetadata) -> tuple[Any, ...]:
@@ -147,7 +144,7 @@ def metadata_of(table: Array) -> FrameMetadata:
 
 
 def _metadata_from(row: dict[str, Any]) -> FrameMetadata:
-    return FrameMetadata(nanoseconds(row["image"]), **{name: row[name] for name in _METADATA_NAMES if name in row})
+    return FrameMetadata(nanoseconds(row["image"]), **{name: row[name] for name, *_ in _METADATA_ARRAYS})
 
 
 def positions_to_cloud(positions: Array, stamp_ns: int, frame: str) -> PointCloud2:

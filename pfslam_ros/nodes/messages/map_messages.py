@@ -1,6 +1,5 @@
 """Views, keyframes and map corrections as PointCloud2: one point, whose named fields are arrays of any length."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.views import View, view_camera
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
 from pfslam_ros.estimation.filter.map_link.map_to_odom import DEPTH, MapCorrection
-from pfslam_ros.estimation.filter.navigation import CALIBRATION, NAV_SIZE, RIG, NavState
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import CALIBRATION, NAV_SIZE, RIG, NavState
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.nodes.messages import clouds
 from pfslam_ros.nodes.messages.clouds import Record
@@ -31,16 +30,13 @@ _NAV_SHAPES = {
     "bias": (6,),
     "gyro": (3,),
     "time_offset": (),
+    "rig": (RIG.stop - RIG.start,),
 }
-# For compatibility with earlier releases, `rig` and `covariance` omit the calibration states. Their means are in
-# `calibration`.
-_EARLIER_SIZE = CALIBRATION.start
-_EARLIER_RIG = _EARLIER_SIZE - RIG.start
+_SENT_SIZE = CALIBRATION.start  # the mapper needs no covariance of the calibration
 _CORRECTION_SHAPES = {
     "p_world_imu": (3,),
     "variances": (2,),
     "map_variances": (2,),
-    "R_map_imu": (3, 3),
 }
 
 
@@ -60,10 +56,7 @@ def keyframe_to_cloud(keyframe: Keyframe, imu_frame: str) -> PointCloud2:
         "frames": clouds.time_pairs(keyframe.frames_ns),
         "tracking": np.uint8(keyframe.tracking),
         **{name: getattr(nav, name) for name in _NAV_SHAPES},
-        "rig": nav.rig[:_EARLIER_RIG],
-        "covariance": keyframe.estimate.covariance[:_EARLIER_SIZE, :_EARLIER_SIZE],
-        "calibration": nav.part(CALIBRATION),
-        "angular_acceleration": nav.metadata.angular_acceleration,
+        "covariance": keyframe.estimate.covariance[:_SENT_SIZE, :_SENT_SIZE],
         "lens": clouds.lens_numbers(keyframe.lens),
         "T_imu_cam": keyframe.T_imu_cam.matrix()[:3],
         "T_map_world": keyframe.T_map_world.matrix()[:3],
@@ -83,14 +76,8 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
     parts: dict[str, Any] = {name: record.get(name, shape) for name, shape in _NAV_SHAPES.items()}
     if len(rows := record.table("shot", clouds.METADATA)) != 1:
         raise PfslamError("a keyframe holds no frame metadata, or that of several frames")
-    rig, metadata, lens = np.zeros(RIG.stop - RIG.start), clouds.metadata_of(rows), None
-    rig[:_EARLIER_RIG] = record.get("rig", (_EARLIER_RIG,))
-    if "calibration" in record:
-        rig[_EARLIER_RIG:] = record.get("calibration", (NAV_SIZE - _EARLIER_SIZE,))
-        metadata = replace(metadata, angular_acceleration=record.get("angular_acceleration", (3,)))
-        lens = clouds.lens_of(tuple(record.get("lens", clouds.lens_numbers(None).shape).tolist()))
-    nav = NavState(**parts, rig=rig, metadata=metadata)
-    covariance = np.pad(record.get("covariance", (_EARLIER_SIZE,) * 2), (0, NAV_SIZE - _EARLIER_SIZE))
+    nav = NavState(**parts, metadata=clouds.metadata_of(rows))
+    covariance = np.pad(record.get("covariance", (_SENT_SIZE,) * 2), (0, NAV_SIZE - _SENT_SIZE))
     _require_rotation(nav.R_world_imu)
     return Keyframe(
         run_ns=clouds.nanoseconds(record.get("run", (2,))),
@@ -104,8 +91,8 @@ def keyframe_from_cloud(cloud: PointCloud2) -> Keyframe:
         view=_view(record, stamp_ns) if "jpeg" in record else None,
         motion=clouds.motion_in(record, "motion"),
         frames_ns=tuple(map(clouds.nanoseconds, record.get("frames", (-1, 2)))),
-        lens=lens,
-        scale_sigma=min(abs(float(record.get("scale_sigma"))), 1.0) if "scale_sigma" in record else 0.0,
+        lens=clouds.lens_of(tuple(record.get("lens", clouds.lens_numbers(None).shape).tolist())),
+        scale_sigma=min(abs(float(record.get("scale_sigma"))), 1.0),
     )
 
 
@@ -140,7 +127,6 @@ def correction_from_cloud(cloud: PointCloud2) -> MapCorrection:
         depths=record.table("depth", DEPTH),
         **{name: record.get(name, shape) for name, shape in _CORRECTION_SHAPES.items()},
     )
-    _require_rotation(correction.R_map_imu)
     if min(*correction.variances, *correction.map_variances) < 0 or (correction.depths["distance"] <= 0).any():
         raise PfslamError("a map correction holds a negative variance or distance")
     return correction

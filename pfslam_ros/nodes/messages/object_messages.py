@@ -5,8 +5,8 @@ from sensor_msgs.msg import PointCloud2
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
-from pfslam_ros.estimation.filter.object_rows import MAP_OBJECT
 from pfslam_ros.estimation.objects.shape.silhouette import OWN, PICTURE_SIDE, SIDE, UNSEEN, Silhouette, SilhouetteFrame
+from pfslam_ros.estimation.state.object_rows import MAP_OBJECT
 from pfslam_ros.io.recordings.messages import stamp_of
 from pfslam_ros.nodes.messages import clouds
 

@@ -11,9 +11,9 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT, latest_of_each
 from pfslam_ros.estimation.navigator.events import FrameResult
 from pfslam_ros.estimation.navigator.navigator import Navigator
+from pfslam_ros.estimation.state.landmarks import MAP_POINT, latest_of_each
 from pfslam_ros.nodes.messages.clouds import landmarks_to_cloud
 from pfslam_ros.nodes.messages.conversions import header, pose_message, vector
 

@@ -11,9 +11,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.object_rows import name_of, pose_of
 from pfslam_ros.estimation.navigator.events import FrameResult
 from pfslam_ros.estimation.objects.shape.known import KnownObject
+from pfslam_ros.estimation.state.object_rows import name_of, pose_of
 from pfslam_ros.nodes.base import LATCHED
 from pfslam_ros.nodes.messages.conversions import header, pose_message, vector
 from pfslam_ros.nodes.messages.object_messages import OBJECTS_TOPIC, objects_to_cloud

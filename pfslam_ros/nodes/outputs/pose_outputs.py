@@ -7,8 +7,8 @@ from nav_msgs.msg import Odometry as OdometryMessage
 from rclpy.node import Node
 
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.navigator.odometry import BaseState, Odometry, base_state
+from pfslam_ros.estimation.state.estimate import Estimate
 from pfslam_ros.nodes import tf
 from pfslam_ros.nodes.messages.conversions import fill, time_message, transform_message
 from pfslam_ros.nodes.outputs.px4_output import Px4Output

@@ -10,9 +10,9 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.images import EncodedImage
-from pfslam_ros.estimation.filter.object_rows import name_of, no_objects
 from pfslam_ros.estimation.navigator.events import Health
 from pfslam_ros.estimation.objects.warm_up import warm_up_objects
+from pfslam_ros.estimation.state.object_rows import name_of, no_objects
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.object_file import SUFFIX
 from pfslam_ros.io.results.flight_log import posed, trajectory_of

@@ -15,8 +15,8 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.core.version import __version__
 from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.stage import FeatureStage
-from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
 from pfslam_ros.estimation.navigator.events import Health
+from pfslam_ros.estimation.papers.warm_up import warm_up_filter
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.recordings.recording import Arrival, Recording
 from pfslam_ros.io.results.flight_log import posed, trajectory_of

@@ -12,7 +12,7 @@ from pfslam_ros.core.compiled import load_kernels
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.independent.warm_up import warm_up_filter
+from pfslam_ros.estimation.papers.warm_up import warm_up_filter
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.map_file import make_mapper
 from pfslam_ros.io.output_files import make_directory, write_atomically

@@ -9,8 +9,8 @@ from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.settings import Settings, make_settings
-from pfslam_ros.estimation.filter.navigation import GYRO_MATRIX
-from pfslam_ros.estimation.filter.rig import FoundRig
+from pfslam_ros.estimation.state.navigation import GYRO_MATRIX
+from pfslam_ros.estimation.state.rig import FoundRig
 from pfslam_ros.io.calibration.files import Calibration
 
 GYRO_SCALES = np.r_[GYRO_MATRIX][::4]

@@ -55,7 +55,7 @@ class Stretch:
         findings, tracked, frozen = self._images.findings(), self._features.frames, self._features.frozen
         if self._damaged:
             findings.append(Finding("images", f"{self._damaged} image(s) cannot be decoded.", "", not tracked))
-        if frozen > 0.1 * tracked:
+        if frozen > 0.1 * tracked and not self.inertial.vibration.still:
             findings.append(Finding("images", f"{frozen} image(s) repeat the one before.", "Check the driver."))
         if self.inertial.counts().get("images_without_gimbal", 0) > tracked / 2:
             text = (

@@ -11,11 +11,11 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import best_rotation, log
 from pfslam_ros.core.samples import HeightSample, ImuSample, RangeSample
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.navigation import EXTRINSIC
-from pfslam_ros.estimation.filter.navigation import LENS as RIG_LENS
 from pfslam_ros.estimation.inertial.input_correction import corrected_extrinsics, corrected_sample
 from pfslam_ros.estimation.monitoring.extrinsics import FORWARD_RIGHT_DOWN, INVERTED, NOT_OPTICAL
 from pfslam_ros.estimation.monitoring.imu import GYRO_IN_DEGREES
+from pfslam_ros.estimation.state.navigation import EXTRINSIC
+from pfslam_ros.estimation.state.navigation import LENS as RIG_LENS
 from pfslam_ros.io.calibration.files import Calibration
 from pfslam_ros.tools.checks.remedies import GYRO_SCALES, Suspect, changed, gyro_factor, other_gyro_scale, other_lens
 from pfslam_ros.tools.checks.stretch import Stretch

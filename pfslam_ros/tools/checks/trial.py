@@ -11,8 +11,8 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.samples import HeightSample, RangeSample
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.features.frame import FeatureFrame
-from pfslam_ros.estimation.filter.navigation import ACCEL_MATRIX, EXTRINSIC, GYRO_MATRIX, LENS
-from pfslam_ros.estimation.filter.rig import FoundRig, usual_sigmas
+from pfslam_ros.estimation.state.navigation import ACCEL_MATRIX, EXTRINSIC, GYRO_MATRIX, LENS
+from pfslam_ros.estimation.state.rig import FoundRig, usual_sigmas
 from pfslam_ros.io.results.flight_log import posed
 from pfslam_ros.tools.checks.stretch import Stretch, seconds_bar
 from pfslam_ros.tools.pipeline import Pipeline

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.state.navigation import (
     ACCEL_MATRIX,
     EXTRINSIC,
     GYRO_MATRIX,
@@ -13,7 +13,7 @@ from pfslam_ros.estimation.filter.navigation import (
     READOUT,
     TIME_OFFSET,
 )
-from pfslam_ros.estimation.filter.rig import FoundRig
+from pfslam_ros.estimation.state.rig import FoundRig
 
 _SHOWN_BELOW = 0.8  # of the prior's sigma; above it, the flight has barely observed the quantity
 _SURPRISING = 3.0  # sigmas, of the prior and the estimate combined

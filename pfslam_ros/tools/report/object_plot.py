@@ -3,9 +3,9 @@
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.object_rows import name_of, pose_of
 from pfslam_ros.estimation.objects.feed import ObjectFeed
 from pfslam_ros.estimation.objects.shape.raster import shaded
+from pfslam_ros.estimation.state.object_rows import name_of, pose_of
 from pfslam_ros.io.results.flight_log import FlightLog, posed
 from pfslam_ros.tools.report.chart import Chart, stacked
 from pfslam_ros.tools.report.plots import Plot

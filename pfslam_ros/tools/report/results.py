@@ -12,7 +12,7 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.finding import Finding
 from pfslam_ros.core.samples import ImuNoise
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.rig import FoundRig
+from pfslam_ros.estimation.state.rig import FoundRig
 from pfslam_ros.io.calibration.learned import CALIBRATION_FILE, calibration_text, was_learned
 from pfslam_ros.io.output_files import all_or_none, set_aside, write_atomically
 from pfslam_ros.io.results.earth_log import GLOBAL_FILE, GLOBAL_REFINED_FILE, MOSAIC_FILE

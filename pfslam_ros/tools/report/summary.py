@@ -25,7 +25,7 @@ NOT_RELOCALISED = (
     "The vehicle has not relocalised in the saved map, so no pose is given in it. "
     "trajectory_odometry.tum has the flight in a frame of its own."
 )
-_NOISY_TRACKS, _DOUBTED_SCALE = 2.5, 0.1
+_NOISY_TRACKS = 2.5
 _LEAST_POSED_SHARE = 0.9
 _LARGE_EXTRINSIC_ERROR = 2.0  # degrees
 
@@ -65,7 +65,13 @@ def summarise(
         flight["readout_time_s"] = float(given["readout"][-1])
         flight["mounting_error_deg"] = float(np.degrees(np.linalg.norm(given["mounting_error"][-1])))
 
-    warnings = [text.format(counts[name]) for name, text in _COUNT_WARNINGS.items() if counts.get(name)]
+    # A camera without noise repeats itself at rest, which takes some frames to notice.
+    harmless = {"images_frozen": frames["at_rest"].sum() + frames["at_rest"].argmax() if len(frames) else 0}
+    warnings = [
+        text.format(counts[name])
+        for name, text in _COUNT_WARNINGS.items()
+        if counts.get(name, 0) > harmless.get(name, 0)
+    ]
     if tracked < _LEAST_POSED_SHARE * len(frames) or not tracked:
         warnings.insert(0, f"Only {tracked} of {len(frames)} frames have a pose.")
     if flight.get("mounting_error_deg", 0.0) > _LARGE_EXTRINSIC_ERROR:
@@ -74,11 +80,6 @@ def summarise(
         warnings.append(
             f"The tracks scatter {noise:.1f} times as much as the images' noise explains, so they count for less and "
             "the uncertainty is larger. Plants in the wind, a shaking rolling shutter or edges at other depths do that."
-        )
-    if (doubt := float(given["scale_doubt"].max(initial=0.0))) > _DOUBTED_SCALE:
-        warnings.append(
-            f"The filter's first estimates disagreed on the scale by {doubt:.0%}, so the uncertainty is larger. "
-            "Swaying ground, a poor calibration, or IMU samples that are missing or stamped late do that."
         )
     if (lost := int((given["health"] == Health.LOST.value).sum())) > 0:
         warnings.append(f"{lost} pose(s) were given while the filter was lost, because restart_when_lost is off.")

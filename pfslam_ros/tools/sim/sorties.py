@@ -22,8 +22,9 @@ def sortie(kind: str, rig: str, seed: int) -> Scenario:
     """Draw a flight of one of the KINDS. `rig` names its FLAWS, and changes neither the path nor the hazards."""
     drawn = KINDS[kind](np.random.default_rng([seed, 8]))
     drawn = replace(drawn, camera=_CAMERA, camera_rate=10.0, rotors_above=_STANDING + 0.03, flaws=FLAWS[rig])
-    # These two read the IMU unfiltered. The others keep the mild vibration of a damped one.
-    return replace(drawn, vibration=(0.0, 0.0), rotors=Rotors()) if rig in ("careful", "skipping") else drawn
+    # These two have the IMU hard mounted. The others have the mild vibration of a damped one.
+    rotors = Rotors() if rig in ("careful", "skipping") else Rotors(amplitudes=drawn.vibration)
+    return replace(drawn, vibration=(0.0, 0.0), rotors=rotors)
 
 
 def _takeoff(rng: Generator) -> Scenario:

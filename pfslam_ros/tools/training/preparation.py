@@ -10,10 +10,10 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.libraries import library
-from pfslam_ros.estimation.filter.object_rows import LONGEST_NAME_BYTES
 from pfslam_ros.estimation.objects.shape.contour_set import ContourSet
 from pfslam_ros.estimation.objects.shape.known import KnownObject
 from pfslam_ros.estimation.objects.shape.mesh import Mesh
+from pfslam_ros.estimation.state.object_rows import LONGEST_NAME_BYTES
 from pfslam_ros.io.object_file import SUFFIX, network_paths, save_object
 from pfslam_ros.io.output_files import make_directory, write_atomically
 from pfslam_ros.tools.training.synthesis import Synthesiser

@@ -36,6 +36,21 @@ def follow(views):
     return drifts[1:]
 
 
+@pytest.mark.parametrize("noise", [1, 2, 5])
+@pytest.mark.parametrize("vignette", [0, 20, 60])
+def test_noise_on_blank_ground_gives_no_tracks(noise, vignette):
+    rng, (y, x) = np.random.default_rng(noise), np.indices((480, 640))
+    blank = 150 - vignette * ((x - 320) ** 2 + (y - 240) ** 2) / 400**2
+    views = [(np.rint(blank + rng.normal(0, noise, blank.shape)).astype(np.uint8), np.eye(2, 3)) for _ in range(6)]
+    assert max(map(len, follow(views))) < 5
+
+
+def test_ground_at_dusk_is_tracked_in_larger_patches():
+    ground = FaintGround()
+    drifts = follow(ground.view(shift=3 * k, gain=0.25) for k in range(10))
+    assert min(map(len, drifts)) > 50 and np.median(drifts[-1]) < 0.8
+
+
 def test_tracks_do_not_drift_through_half_a_turn_and_a_change_of_exposure():
     ground = FaintGround()
     drifts = follow(ground.view(degrees=6 * k, gain=1 + 0.01 * k) for k in range(31))

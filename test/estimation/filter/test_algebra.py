@@ -6,7 +6,7 @@ from scipy.linalg import block_diag, cholesky
 
 from pfslam_ros.core.geometry.rotations import frames_along, unit
 from pfslam_ros.estimation.filter.joint import algebra, births, gating
-from pfslam_ros.estimation.filter.navigation import LENS, NAV_SIZE, READOUT, RIG
+from pfslam_ros.estimation.state.navigation import LENS, NAV_SIZE, RIG, SHUTTER
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -88,15 +88,15 @@ def test_new_depths_are_weighted_means_whose_jacobian_keeps_the_scale_unobserved
 
 def test_a_new_landmarks_offsets_hold_the_lens_the_shutter_and_the_tracks_noise():
     rng = np.random.default_rng(1)
-    rays, rows, rig = unit(rng.normal(size=(3, 3))), np.float32([-0.5, 0.1, 0.4]), rng.normal(size=RIG.stop - RIG.start)
-    whitening, rates, by_lens = rng.normal(size=(3, 2, 3)), rng.normal(size=(3, 3)), rng.normal(size=(3, 3, 6))
+    rays, rig = unit(rng.normal(size=(3, 3))), rng.normal(size=RIG.stop - RIG.start)
+    whitening, by_shutter, by_lens = rng.normal(size=(3, 2, 3)), rng.normal(size=(3, 3, 7)), rng.normal(size=(3, 3, 6))
     depths = np.ones(3), rng.normal(size=(3, 2)), np.eye(3)
     landmarks, by_state, covariance = births.linearised(
-        rays, whitening, rows, rates, by_lens, rig, np.ones((6, NAV_SIZE)), *depths, NAV_SIZE + 6
+        rays, whitening, by_shutter, by_lens, rig, np.ones((6, NAV_SIZE)), *depths, NAV_SIZE + 6
     )
     errors = np.r_[np.zeros(RIG.start), rig, np.zeros(6)]
     for n, across in enumerate(frames_along(rays)[:, :, :2]):
-        own, correction = slice(6 + 3 * n, 8 + 3 * n), by_lens[n] @ errors[LENS] - rates[n] * rows[n] * errors[READOUT]
+        own, correction = slice(6 + 3 * n, 8 + 3 * n), by_lens[n] @ errors[LENS] - by_shutter[n] @ errors[SHUTTER]
         assert np.allclose([landmarks[n, :2], by_state[own] @ errors], correction @ across)
         assert covariance[own, own] == pytest.approx(np.linalg.inv((whitening[n] @ across).T @ (whitening[n] @ across)))
     assert np.array_equal(by_state[8::3, NAV_SIZE + 2 :: 3], depths[1])

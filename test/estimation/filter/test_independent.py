@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, frames_along, unit
-from pfslam_ros.estimation.filter.independent import (
+from pfslam_ros.estimation.papers import (
     births,
     evolution,
     homography_proposal,
@@ -15,9 +15,9 @@ from pfslam_ros.estimation.filter.independent import (
     likelihoods,
     unscented_proposal,
 )
-from pfslam_ros.estimation.filter.independent.kernels import COVARIANCE, MATCHES, MEAN, ROW
-from pfslam_ros.estimation.filter.independent.poses import Poses
-from pfslam_ros.estimation.filter.independent.store import LandmarkStore
+from pfslam_ros.estimation.papers.kernels import COVARIANCE, MATCHES, MEAN, ROW
+from pfslam_ros.estimation.papers.poses import Poses
+from pfslam_ros.estimation.papers.store import LandmarkStore
 from support import features_along, numerical_jacobian
 
 DOWN = np.diag([1.0, -1.0, -1.0])

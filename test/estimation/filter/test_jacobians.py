@@ -8,14 +8,18 @@ import pytest
 from pfslam_ros.core.geometry.camera import EQUIDISTANT, Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, log, unit
-from pfslam_ros.estimation.filter.estimate import Estimate, difference
 from pfslam_ros.estimation.filter.joint.correction import Correction
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.joint.particles import JointParticles
 from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState
-from pfslam_ros.estimation.filter.landmarks import Observations, new_landmarks
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.inertial.preintegration import preintegrate
+from pfslam_ros.estimation.inertial.vibration import measure_vibration
+from pfslam_ros.estimation.navigator.odometry import base_state
+from pfslam_ros.estimation.state.estimate import Estimate, difference
+from pfslam_ros.estimation.state.landmarks import Observations, new_landmarks
+from pfslam_ros.estimation.state.navigation import (
     ACCEL_BIAS,
     ACCEL_MODEL,
     BAROMETER_ZERO,
@@ -34,10 +38,7 @@ from pfslam_ros.estimation.filter.navigation import (
     at_new_image,
     propagate,
 )
-from pfslam_ros.estimation.filter.rig import LENS_SIZE, FoundRig, RigPrior, lens_jacobians
-from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
-from pfslam_ros.estimation.inertial.preintegration import preintegrate
-from pfslam_ros.estimation.navigator.odometry import base_state
+from pfslam_ros.estimation.state.rig import LENS_SIZE, FoundRig, RigPrior, lens_jacobians
 from support import features_along, numerical_jacobian
 
 LENSES = {
@@ -180,13 +181,15 @@ def test_a_step_that_only_tilts_the_world_changes_nothing_that_the_images_can_ob
 
 
 @pytest.mark.parametrize("offset_sigma", [0.002, 0.02])
-@pytest.mark.parametrize("acceleration", [8.0, 30.0])
-def test_an_images_jitter_covers_the_turn_that_an_unknown_time_offset_hides(rng, offset_sigma, acceleration):
-    metadata = FrameMetadata(angular_acceleration=np.array([acceleration, 0.0, 0.0]))
+@pytest.mark.parametrize("hertz", [40.0, 90.0])
+def test_an_images_jitter_covers_the_tremor_that_an_unknown_time_offset_hides(rng, offset_sigma, hertz):
+    """A pose is extrapolated with the smoothed rate, while the camera has turned at the trembling one."""
+    rate = 0.2 * np.sin(2 * np.pi * hertz * np.arange(1000) / 1000)
+    tremor = measure_vibration(np.arange(1000) * 10**6, np.outer(rate, np.eye(6)[0]), 0.1).tremor
     covariance = np.zeros((NAV_SIZE, NAV_SIZE))
     covariance[TIME_OFFSET, TIME_OFFSET] = offset_sigma**2
-    at_new_image(replace(random_nav(rng), time_offset=0.0), covariance, metadata)
-    missed = acceleration * rng.normal(0, offset_sigma, 50000) ** 2 / 2
+    at_new_image(replace(random_nav(rng), time_offset=0.0), covariance, FrameMetadata(tremor=tremor))
+    missed = rng.choice(rate, 50000) * rng.normal(0, offset_sigma, 50000)
     assert covariance[TURN_JITTER, TURN_JITTER].trace() == pytest.approx(np.mean(missed**2), rel=0.15)
 
 

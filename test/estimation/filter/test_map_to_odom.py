@@ -7,9 +7,9 @@ import pytest
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection, MapToOdom
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, NavState
 
 HERE, WANDER = np.array([40.0, 0.0, 0.0]), np.array([0.5, 0.01]) ** 2
 ESTIMATE = Estimate(

@@ -7,14 +7,14 @@ import pytest
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, unit
-from pfslam_ros.estimation.filter.estimate import Estimate, mix
 from pfslam_ros.estimation.filter.joint import gating
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
 from pfslam_ros.estimation.filter.joint.particles import JointParticles
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
 from pfslam_ros.estimation.filter.resampling import effective_sample_size, systematic_copies
 from pfslam_ros.estimation.filter.weighting import stratify
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
+from pfslam_ros.estimation.state.estimate import Estimate, mix
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, NavState
 from support import features_along
 
 AT_REST = NavState(np.eye(3), np.zeros(3), np.zeros(3), np.zeros(6), 0.0, np.zeros(3))
@@ -86,20 +86,20 @@ def particles_over_ground(depths, points, most=8):
 
 
 @pytest.mark.parametrize(("movers", "most", "expected"), [(0, 8, [40]), (3, 8, [37]), (16, 8, [24, 16]), (16, 1, [24])])
-def test_a_particle_splits_only_when_a_large_group_of_points_tells_another_story(movers, most, expected, monkeypatch):
-    monkeypatch.setattr(JointParticles, "scale_known", True)
+def test_a_particle_splits_only_when_a_large_group_of_points_tells_another_story(movers, most, expected):
     evidence = seen_with_movers(movers, most)
     assert evidence.matches.tolist() == expected
     assert np.argmax(evidence.strata) == 0 and len(set(evidence.strata)) == len(expected)
 
 
-def test_no_split_can_crowd_out_a_starting_height():
-    assert seen_with_movers(16, 8).matches.tolist() == [24]
+def test_a_particle_that_the_initialiser_will_replace_does_not_split():
+    assert seen_with_movers(16, 8, seeded=True).matches.tolist() == [24]
 
 
-def seen_with_movers(movers, most):
+def seen_with_movers(movers, most, seeded=False):
     rays = unit(np.random.default_rng(0).uniform([-0.6, -0.6, 1], [0.6, 0.6, 1], (40, 3)))
     particles = particles_over_ground([20.0], features_along(rays), most)
+    particles.is_seeded = seeded
     rays[:movers] = rays[:movers] @ exp(np.array([0.03, 0.0, 0.0]))
     return particles.update(features_along(rays), np.zeros(40, bool), np.ones(1))
 
@@ -108,17 +108,3 @@ def test_twins_merge_and_different_heights_do_not():
     rays = unit(np.random.default_rng(0).uniform([-0.6, -0.6, 1], [0.6, 0.6, 1], (40, 3)))
     particles = particles_over_ground([20.0, 60.0, 21.0], features_along(rays))
     assert particles.consolidate(np.array([0.3, 0.4, 0.3])).tolist() == pytest.approx([0.4, 0.6])
-
-
-@pytest.mark.parametrize(("growth", "doubted"), [(1.0, False), (1.05, False), (1.4, True), (0.7, True)])
-def test_a_correction_of_the_scale_far_beyond_the_starts_sigma_widens_the_published_covariance(growth, doubted):
-    rays = unit(np.random.default_rng(0).uniform([-0.6, -0.6, 1], [0.6, 0.6, 1], (40, 3)))
-    particles = particles_over_ground([20.0], features_along(rays))
-    (only,) = particles._particles
-    particles._particles = [only.measured(only.scale_reading[None] / 0.03, np.zeros(1), Pose.identity())[0]]
-    second = preintegrate(np.array([0, 10**9]), np.tile([0, 0, 0, 0, 0, 9.81], (2, 1)), *np.zeros((2, 6)))
-    particles.propose((replace(second, start_ns=10**8, end_ns=11 * 10**8),))
-    assert particles.scale_known and not particles.doubt
-    particles._particles = [replace(particles._particles[0], grown_by=growth)]
-    particles.propose((replace(second, start_ns=11 * 10**8, end_ns=21 * 10**8),))
-    assert (particles.estimate(np.ones(1)).position_sigma > 2 * particles.pose(0).position_sigma) == doubted

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pfslam_ros.estimation.filter.timing import Timing, TimingKeeper
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.start.timing import Timing, TimingKeeper
 
 
 def corrections(found_each_second, gives_pose=lambda second: True):

@@ -7,12 +7,12 @@ from earth_support import east_north, geodetic
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.samples import GnssFix
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.map_link.keyframes import KEY_POINT, Keyframe
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
 from pfslam_ros.estimation.georeference.anchor import worst_sigma
 from pfslam_ros.estimation.georeference.gnss import CREPT, JUMPED, SILENT
 from pfslam_ros.estimation.georeference.stage import GeoreferenceStage
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, NavState
 
 T = np.arange(0, 200, 0.5)
 

@@ -66,7 +66,11 @@ def add(clock, arrival_ns, one):
 
 
 @pytest.mark.parametrize("seconds", SIZES)
-@pytest.mark.parametrize(("stepped", "live"), [(BOTH, True), (BOTH, False), (IMU, True), (CAMERA, True)], ids=str)
+@pytest.mark.parametrize(
+    ("stepped", "live"),
+    [(BOTH, True), (BOTH, False), (IMU, True), (CAMERA, True)],
+    ids=["both", "both in a folder", "imu", "camera"],
+)
 def test_a_forward_step_is_taken_out_and_reported_once(flight, stepped, live, seconds):
     for at in MOMENTS:
         clock, error, wait = play(flight, at, seconds, stepped, live=live)

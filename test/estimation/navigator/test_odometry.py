@@ -3,9 +3,9 @@ import pytest
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, POSITION, YAW, NavState
 from pfslam_ros.estimation.navigator.odometry import OdomFrame, base_state
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, POSITION, YAW, NavState
 
 VELOCITY = np.array([10.0, 0, 0])
 

@@ -10,10 +10,7 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.estimation.features.frame import FEATURE, FeatureFrame
-from pfslam_ros.estimation.filter.estimate import Estimate, difference
 from pfslam_ros.estimation.filter.joint.particle import JointParticle
-from pfslam_ros.estimation.filter.navigation import NAV_SIZE, NavState
-from pfslam_ros.estimation.filter.object_rows import name_of
 from pfslam_ros.estimation.filter.resampling import systematic_copies
 from pfslam_ros.estimation.inertial.preintegration import preintegrate
 from pfslam_ros.estimation.navigator.navigator import Navigator
@@ -22,6 +19,9 @@ from pfslam_ros.estimation.objects.cloud import Cloud
 from pfslam_ros.estimation.objects.for_filter import FilterObjects
 from pfslam_ros.estimation.objects.pose.fit import spread_about
 from pfslam_ros.estimation.objects.shape.silhouette import SilhouetteFrame, find_silhouettes
+from pfslam_ros.estimation.state.estimate import Estimate, difference
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, NavState
+from pfslam_ros.estimation.state.object_rows import name_of
 from pfslam_ros.io.config import load_settings
 from pfslam_ros.io.map_file import make_mapper
 from pfslam_ros.io.results.flight_log import posed, trajectory_of

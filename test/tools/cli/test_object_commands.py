@@ -13,7 +13,7 @@ from object_support import known, orange
 from pfslam_ros.core.errors import PfslamError
 from pfslam_ros.core.images import EncodedImage
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.object_rows import name_of
+from pfslam_ros.estimation.state.object_rows import name_of
 from pfslam_ros.io.map_file import load_map
 from pfslam_ros.io.mesh_file import read_mesh
 from pfslam_ros.io.recordings.opening import open_recording
@@ -61,6 +61,8 @@ def test_without_the_model_hub_it_says_so_and_smaller_networks_carry_the_papers_
         "object_iou=0.8",
         "--set",
         "image_topic=/camera/image_raw",
+        "--set",
+        "safe_velocity_sigma_m_s=3",  # this filter needs the whole four seconds to reach the default
     )
     done = run_without(["torch", "trimesh"], "run", flight, "--objects", tmp_path / "o", "--out", tmp_path, *settings)
     assert done.returncode == 0, done.stderr
@@ -145,7 +147,8 @@ def test_segment_and_backgrounds_name_what_is_wrong_and_alter_no_picture(flight,
 
 def test_the_default_filter_starts_by_masks_in_the_bag_and_refinement_does_no_harm(flight, tmp_path):
     topics = "--set", "mask_topic=/my/mask", "--set", "image_topic=/camera/image_raw"
-    given = "--objects", known("lorry").path.parent, *topics
+    # One object at 24 m takes over two of the four seconds to give the velocity to the default limit.
+    given = "--objects", known("lorry").path.parent, *topics, "--set", "safe_velocity_sigma_m_s=2"
     done = run_without(["torch", "trimesh", "onnxruntime"], "run", flight, "--out", tmp_path, *given)
     assert done.returncode == 0, done.stderr
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -20,7 +20,7 @@ _TEMPLATE_GRID, _FOLLOW_GRID = sampling.make_grid(TEMPLATE_RADIUS), sampling.mak
 # A template is its cut patch, then the rows of its `_statistics`.
 _CUT_SIZE = len(_TEMPLATE_GRID.wide_u)
 TEMPLATE_SIZE = _CUT_SIZE + 9 * 7
-_MEANS, _OVERLAPS = 7, 8
+_MEANS, _OVERLAPS, _RAMP = 7, 8, (0, 1)
 # How far a patch's shape may be from the predicted one, as a standard deviation of the warp's entries.
 _SHAPE_SIGMA = 0.015
 # Smoothing correlates the noise over about this many pixels.
@@ -94,6 +94,7 @@ def cut_templates(image: Singles2, pixels: Floats2) -> Array:
         wide, statistics = templates[n][:_CUT_SIZE], templates[n][_CUT_SIZE:].reshape(9, 7)
         sampling.cut(image, pixels[n, 0], pixels[n, 1], STRAIGHT, grid, work, wide)
         _statistics(wide, grid, 7, spare, statistics)
+        statistics[_RAMP] = _ramp_energy(wide, grid)
     return templates
 
 
@@ -141,7 +142,18 @@ def align(image: Singles2, templates: Singles2, slots: Integers, pixels: Dense2,
                 covariances[n, i, 0], covariances[n, i, 1] = noise * inverse[i, 0], noise * inverse[i, 1]
             if iteration and step[0] ** 2 + step[1] ** 2 < _CONVERGED_PIXELS**2:
                 break
+        # A ramp of brightness, such as a lens's vignette, correlates wherever it is put. The rest must correlate too.
+        correlations[n] *= 1 - correlations[n] < (1 - statistics[_RAMP] / (statistics[0, 0] + 1e-6)) / 2
     return correlations, covariances
+
+
+@inlined
+def _ramp_energy(wide: Array, grid: Grid) -> float:
+    """Return the sum of squares of the plane that fits the patch best."""
+    values, by_u, by_v = wide[grid.stride + 1 :], np.float32(0.0), np.float32(0.0)
+    for k in range(grid.length):
+        by_u, by_v = by_u + values[k] * grid.inside[k] * grid.u[k], by_v + values[k] * grid.inside[k] * grid.v[k]
+    return float((by_u**2 + by_v**2) * 3 / (grid.radius * (grid.radius + 1) * (2 * grid.radius + 1) ** 2))
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.camera import Camera
-from pfslam_ros.core.tables import joined
+from pfslam_ros.core.tables import joined, quantile
 from pfslam_ros.estimation.features import descriptors
 from pfslam_ros.estimation.features.frame import FeatureFrame
 from pfslam_ros.estimation.features.selection import Selector, flock_spacing
@@ -16,6 +16,7 @@ from pfslam_ros.estimation.features.working_size import working_camera, working_
 
 _PYRAMID_LEVELS = 4
 _LEAST_FOLLOW_CORRELATION = 0.7
+_FAINT_MISFIT, _CLEAN_MISFIT = 0.1, 0.03  # one minus the correlation
 _REFILL_BELOW = 0.9
 _SEARCH_LOST_ABOVE = 0.15  # of the wanted number; fewer are not worth describing every corner
 _REMEMBER_LOST_NS = 1_500_000_000
@@ -63,21 +64,32 @@ class Tracker:
         pixels, followed, motion = self._follow_all(pyramid)
         moved = joined(before)  # a copy; `copy` would go field by field
         tracks.advance(moved, pixels, followed, *image_motion.carry(self._camera, motion, before["ray"]))
-        kept, hidden = self._templates.fit(moved, pyramid[0], continued=True)
+        guesses = joined(moved)
+        kept, hidden = self._templates.fit(moved, pyramid, continued=True)
+        # Where noise drowns a new patch, one of twice the size is cut from the last image at half resolution.
+        # Beside clean patches, a faint one is blank, and a larger one would hang on whatever its rim touches.
+        misfits, fine = moved["least_misfit"], kept & (moved["level"] == 0)
+        faint = (moved["age"] == 1) & (misfits > _FAINT_MISFIT)
+        if np.count_nonzero(faint) and not (np.count_nonzero(fine) and quantile(misfits[fine]) < _CLEAN_MISFIT):
+            first, again = before.compress(faint), guesses.compress(faint)
+            first["level"] = again["level"] = 1
+            self._templates.cut(first, self._last_pyramid)
+            kept[faint], hidden[faint] = self._templates.fit(again, pyramid, continued=True)
+            moved[faint] = again
         if self._mask.image is not None:
             kept[kept] = self._mask.allows(moved["pixel"][kept])
         self._tracks, self._last_motion = moved.compress(kept), motion
         tracks.note_motion(self._tracks, before["pixel"].compress(kept, 0))
         if np.count_nonzero(hidden):
             self._lost = joined(self._lost, before.compress(hidden & (before["age"] > 0)))
-        self._renew_outgrown(pyramid[0])
+        self._renew_outgrown(pyramid)
 
-    def _renew_outgrown(self, image: Array) -> None:
+    def _renew_outgrown(self, pyramid: list[Array]) -> None:
         spacing = flock_spacing(self._max_features, (self._camera.width, self._camera.height))
         outgrown, keep = tracks.outgrown(self._tracks["warp"], self._tracks["pixel"], float(spacing))
         if np.count_nonzero(outgrown):
             self._tracks = self._tracks.compress(keep)
-            self._templates.renew(self._tracks, outgrown[keep], image)
+            self._templates.renew(self._tracks, outgrown[keep], pyramid)
 
     def _follow_all(self, pyramid: list[Array]) -> tuple[Array, Array, Array]:
         """Return the coarse new pixels, which of them are trusted, and the image's motion."""
@@ -117,7 +129,7 @@ class Tracker:
         )
         found = self._lost[lost_index]
         found["pixel"], found["warp"] = corners[corner_index], _turns(angles[corner_index]) @ found["descriptor_warp"]
-        fits = np.flatnonzero(self._templates.fit(found, pyramid[0], continued=False)[0])
+        fits = np.flatnonzero(self._templates.fit(found, pyramid, continued=False)[0])
         apart = np.linalg.norm(found["pixel"][fits, None] - self._tracks["pixel"], axis=2).min(axis=1, initial=np.inf)
         fits = fits[apart > patches.TEMPLATE_RADIUS][: self._max_features - len(self._tracks)]
         self._tracks = joined(self._tracks, found[fits])
@@ -134,7 +146,7 @@ class Tracker:
         new["slot"] = self._templates.free_slots(self._tracks, self._lost)[: len(new)]
         new["pixel"], new["ray"], new["covariance"], new["warp"] = pixels[valid], rays[valid], _IDENTITY, _IDENTITY
         new["least_misfit"] = 1.0
-        self._templates.cut(new, pyramid[0])
+        self._templates.cut(new, pyramid)
         new["descriptor"], angles = descriptors.describe(pyramid[1], new["pixel"] / 2)
         new["descriptor_warp"] = _turns(-angles)
         self.next_id += len(new)

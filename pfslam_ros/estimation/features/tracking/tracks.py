@@ -24,6 +24,7 @@ TRACK = np.dtype(
         ("least_misfit", "f8"),  # the lowest 1 - correlation so far, which estimates the patch's noise level
         ("moved", "f8", 2),  # the path lengths in pixels of the track, and of the image over the same frames
         ("slot", "i8"),  # of its template
+        ("level", "i8"),  # of the pyramid, from which that was cut
         ("warp", "f8", (2, 2)),  # from the template to the image
         ("descriptor", "u1", 32),
         ("descriptor_warp", "f8", (2, 2)),  # from the template to the descriptor's upright frame
@@ -74,23 +75,35 @@ class Templates:
             free[tracks["slot"]] = False
         return np.flatnonzero(free)
 
-    def cut(self, tracks: Array, image: Array) -> None:
-        self._patches[tracks["slot"]] = patches.cut_templates(image, tracks["pixel"])
+    def cut(self, tracks: Array, pyramid: list[Array]) -> None:
+        for level, which in _by_level(tracks):
+            self._patches[tracks["slot"][which]] = patches.cut_templates(
+                pyramid[level], tracks["pixel"][which] / 2**level
+            )
 
-    def renew(self, tracks: Array, which: Array, image: Array) -> None:
+    def renew(self, tracks: Array, which: Array, pyramid: list[Array]) -> None:
         """Cut new templates for those tracks."""
-        self.cut(tracks.compress(which), image)
+        self.cut(tracks.compress(which), pyramid)
         _reset_warps(tracks, which)
 
-    def fit(self, tracks: Array, image: Array, continued: bool) -> tuple[Array, Array]:
+    def fit(self, tracks: Array, pyramid: list[Array], continued: bool) -> tuple[Array, Array]:
         """Align each track's template, starting from its pixel and warp. Return which fit, and which are hidden.
 
         Tracks are `continued` from the last frame, or else proposed by a descriptor at a nearby corner.
         """
         pixels, warps = tracks["pixel"].copy(), tracks["warp"].copy()
-        correlations, covariances = patches.align(image, self._patches, tracks["slot"], pixels, warps)
+        correlations, covariances = np.empty(len(tracks)), np.empty((len(tracks), 2, 2))
+        for level, which in _by_level(tracks):
+            at, warp = pixels[which] / 2**level, warps[which]
+            correlations[which], spread = patches.align(pyramid[level], self._patches, tracks["slot"][which], at, warp)
+            pixels[which], warps[which], covariances[which] = at * 2**level, warp, spread * 4**level
         camera = self._camera.numbers, self._camera.width, self._camera.height
         return _judge(tracks, pixels, warps, covariances, correlations, continued, *camera)
+
+
+def _by_level(tracks: Array) -> list[tuple[int, Array | slice]]:
+    coarse = tracks["level"] > 0
+    return [(0, ~coarse), (1, coarse)] if np.count_nonzero(coarse) else [(0, slice(None))]
 
 
 @kernel
@@ -125,8 +138,8 @@ def _judge(
         fits[n] = (
             correlated
             & (1 - correlations[n] < _MOST_ADDED_MISFIT + 2 * (track.least_misfit + common_misfit))
-            & (shift < (2.5 if continued else 4.0))
-            & (track.covariance[0, 0] + track.covariance[1, 1] < _LARGEST_SIGMA**2)
+            & (shift < (2.5 if continued else 4.0) * 2**track.level)
+            & (track.covariance[0, 0] + track.covariance[1, 1] < _LARGEST_SIGMA**2 * 4**track.level)
             & (warp[0, 0] * warp[1, 1] - warp[0, 1] * warp[1, 0] > 0.1)
             & _is_inside(pixels[n], width, height)
             & np.isfinite(track.ray[2])

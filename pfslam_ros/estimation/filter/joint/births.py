@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats1, Floats2, Floats3, Integers, Singles1
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Floats3, Integers
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.small import added, axes_across, column, dot, row
-from pfslam_ros.estimation.filter.navigation import LENS, NAV_SIZE, READOUT, RIG
+from pfslam_ros.estimation.state.navigation import LENS, NAV_SIZE, RIG, SHUTTER
 
 # Relative standard deviations of inverse depth: of the whole scene while no landmark measures it, and of one new
 # landmark against the others.
@@ -49,8 +49,7 @@ def guess_depths(
 def linearised(
     rays: Floats2,
     whitening: Floats3,
-    image_rows: Singles1,
-    ray_rates: Floats2,
+    by_shutter: Floats3,
     by_lens: Floats3,
     rig: Floats1,
     camera_jacobian: Floats2,
@@ -72,8 +71,9 @@ def linearised(
     for n in range(count):
         axes, first = axes_across(row(rays, n)), 6 + 3 * n
         for i in range(2):
-            by_state[first + i, READOUT] = -dot(axes[i], row(ray_rates, n)) * image_rows[n]
-            landmarks[n, i] = by_state[first + i, READOUT] * rig[READOUT - _RIG]
+            for k in range(len(SHUTTER)):
+                by_state[first + i, SHUTTER[k]] = -dot(axes[i], column(by_shutter[n], 0, k))
+                landmarks[n, i] += by_state[first + i, SHUTTER[k]] * rig[SHUTTER[k] - _RIG]
             for k in range(by_lens.shape[2]):
                 by_state[first + i, _LENS + k] = dot(axes[i], column(by_lens[n], 0, k))
                 landmarks[n, i] += by_state[first + i, _LENS + k] * rig[_LENS - _RIG + k]

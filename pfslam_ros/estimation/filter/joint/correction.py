@@ -5,10 +5,10 @@ import numpy as np
 from pfslam_ros.core.arrays import Array, Floats1, Floats2
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.pose import Pose
-from pfslam_ros.estimation.filter.exposure import camera_pose
 from pfslam_ros.estimation.filter.joint import algebra
 from pfslam_ros.estimation.filter.joint.state import JointState, rotate_covariance, rotated_errors
-from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, ACCEL_MODEL, NAV_SIZE, POSITION, VELOCITY
+from pfslam_ros.estimation.state.exposure import camera_pose
+from pfslam_ros.estimation.state.navigation import ACCEL_BIAS, ACCEL_MODEL, NAV_SIZE, POSITION, VELOCITY
 
 _LARGEST_FACTOR = 2.5
 _POSITION, _VELOCITY = POSITION.start, VELOCITY.start

@@ -6,7 +6,7 @@ from pfslam_ros.core.arrays import Array, Dense2, Floats2, Floats3, Integers
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.small import added, column, product, row, set_column, store, times, turned
 from pfslam_ros.estimation.filter.joint.state import JointState
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT, Landmarks, MapPoints
+from pfslam_ros.estimation.state.landmarks import MAP_POINT, Landmarks, MapPoints
 
 
 def map_points(state: JointState, covariance: Array, table: Array, slots: Array, worst_depth_error: float) -> Array:

@@ -13,34 +13,29 @@ from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import heading_part
 from pfslam_ros.core.geometry.small import dot, row
-from pfslam_ros.estimation.filter.exposure import camera_pose, ray_rates
 from pfslam_ros.estimation.filter.joint import algebra, births, dilution, gating
 from pfslam_ros.estimation.filter.joint.correction import Correction
 from pfslam_ros.estimation.filter.joint.projection import Projection
 from pfslam_ros.estimation.filter.joint.state import JointState, rotate_covariance
-from pfslam_ros.estimation.filter.landmarks import Observations
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.exposure import camera_pose, shutter_jacobians
+from pfslam_ros.estimation.state.landmarks import Observations
+from pfslam_ros.estimation.state.navigation import (
     BAROMETER_ZERO,
-    GYRO_SMOOTHING,
     HEIGHT,
     NAV_SIZE,
     POSITION,
-    READOUT,
-    TIME_OFFSET,
     YAW,
     NavState,
     at_new_image,
     propagate,
 )
-from pfslam_ros.estimation.inertial.integrator import Motion
 
 _LEAST_DISTANCE_SHARE = 0.25  # the least fraction of the scene distance assumed to remain after a blind descent
+_SHADOW_SLIDE, _SHADOW_REACH = 0.15, 0.8  # for each metre of climb; the distance within which it fills much of the view
 _MOST_ITERATIONS = 3
 _LINEAR_ENOUGH = 0.5  # standard deviations of a track
 _MISSES_TO_RETIRE = 3
-_NEAREST, _FARTHEST = 0.02, 500.0  # metres
-_TIMING = np.array([TIME_OFFSET, READOUT, GYRO_SMOOTHING])
-_CLEAR_RATE = 0.02  # rad/s; above a gyro's vibration on the ground, and below the sway of a calm hover
 
 
 @dataclass(frozen=True)
@@ -58,8 +53,7 @@ class JointParticle:
     covariance: Array
     misses: Array  # for each landmark, the frames in a row in which this particle refused its track
     scene_inverse_depth: float
-    holds_scale: bool = False  # updates leave the scale and its uncertainty as they are
-    grown_by: float = 1.0  # the factor by which its scale has changed since it started, or since the scale became known
+    smooth_force: Array | None = None  # in the IMU's frame
     imu_noise: Array = field(default_factory=lambda: np.zeros((6, 6)))  # covariance that the last propagation added
     climbed: float = 0.0  # metres, since landmarks last measured the distance to the scene
 
@@ -73,10 +67,9 @@ class JointParticle:
         return self.misses < _MISSES_TO_RETIRE
 
     @property
-    def viable(self) -> bool:
-        """Whether it still explains half of the landmarks, and has not run away in scale."""
-        sane = _NEAREST < 1 / self.scene_inverse_depth < _FARTHEST and self.covariance[0, 0] < 1.0
-        return sane and 2 * self.trusted.sum() >= len(self.misses)
+    def scene_distance(self) -> float:
+        """It allows for a climb without landmarks, since a blind take-off multiplies the distance to the ground."""
+        return max(1 / self.scene_inverse_depth + self.climbed, _LEAST_DISTANCE_SHARE / self.scene_inverse_depth)
 
     @cached_property
     def scale_reading(self) -> Array:
@@ -89,33 +82,35 @@ class JointParticle:
             return births.SCENE_SIGMA
         return math.sqrt(abs(algebra.variance_of(self.scale_reading, self.covariance)))
 
-    def proposed(self, motion: Motion) -> JointParticle:
-        nav, covariance = self.state.nav, self.covariance.copy()
-        noise = np.zeros((6, 6))
+    def proposed(self, motion: Motion, anchors: Array) -> JointParticle:
+        """Propagate the particle. `anchors` are those of its landmarks."""
+        nav, covariance, noise, unexplained = self.state.nav, self.covariance.copy(), np.zeros((6, 6)), np.zeros(6)
+        smooth = nav.excitation(motion[0])[3:] if self.smooth_force is None else self.smooth_force.copy()
         for piece in motion:
-            noise = dilution.carried_noise(noise, piece, nav.R_world_imu)
+            added = piece.covariance[dilution.MOTION, dilution.MOTION]
+            dilution.carry(noise, unexplained, smooth, nav.excitation(piece)[3:], added, nav.R_world_imu, piece.seconds)
             nav = propagate(nav, covariance, piece)
-        nav = at_new_image(nav, covariance, motion[-1].metadata)
-        climbed = self.climbed + float(nav.p_world_imu[2] - self.state.nav.p_world_imu[2])
+        if len(self.misses):
+            dilution.leave_out(covariance, unexplained, self.scale_reading)
+        climb = float(nav.p_world_imu[2] - self.state.nav.p_world_imu[2])
+        # Near the ground, many landmarks lie on the vehicle's shadow, which slides over the ground as it climbs.
+        sliding = _SHADOW_SLIDE / (1 + (self.scene_distance / _SHADOW_REACH) ** 4)
+        columns = (NAV_SIZE + POSITION.start + 6 * anchors + np.arange(2)[:, None])[..., None]
+        covariance[columns, columns.transpose(0, 2, 1)] += sliding**2 * abs(climb * nav.v_world[2])
+        nav = at_new_image(nav, covariance, motion[-1].metadata, self.scene_distance)
         state = JointState(nav, self.state.R_world_anchors, self.state.p_world_anchors, self.state.landmarks)
-        kept = self.misses, self.scene_inverse_depth, self.holds_scale, self.grown_by
-        return JointParticle(state, covariance, *kept, noise, climbed)
+        return JointParticle(
+            state, covariance, self.misses, self.scene_inverse_depth, smooth, noise, self.climbed + climb
+        )
 
-    def updated(
-        self, table: Array, observations: Observations, allowed: Array, T_imu_cam: Pose, starting: bool = False
-    ) -> Update:
-        """An iterated Kalman update with those of the allowed observations that pass the gates.
-
-        While `starting`, the timing states are held, as in a Schmidt filter, unless the camera clearly turns.
-        They would otherwise be fitted to grass that flutters under the rotors, and never recover.
-        """
+    def updated(self, table: Array, observations: Observations, allowed: Array, T_imu_cam: Pose) -> Update:
+        """An iterated Kalman update with those of the allowed observations that pass the gates."""
         if not len(observations):
             return Update(self, allowed, allowed, 0.0, np.zeros((0, 2)))
         projection = Projection(self.state, table, observations.slots, T_imu_cam)
         usable = _usable(allowed, self.misses, observations.slots, projection.rays, observations.rays)
         innovations, H = projection.innovations(observations), projection.jacobian(observations)
         second_order = projection.second_order_noise(observations, self.covariance)
-        holds_timing = starting and not _clearly_turns(self.state.nav)
         for iteration in range(1, _MOST_ITERATIONS + 1):
             HP = algebra.sparse_product(H, self.covariance)
             S = algebra.sparse_product(H, HP.T.copy())
@@ -128,13 +123,9 @@ class JointParticle:
                 return Update(replace(self, misses=misses), accepted, plausible, refusal_cost, innovations)
             rows = gating.rows_of(accepted) if len(W) < len(S) else slice(None)
             gain_root, whitened = W @ HP[rows], W @ innovations.ravel()[rows]
-            error, held = self._error(whitened, gain_root, T_imu_cam)
-            if not self.holds_scale:
-                spurious = dilution.noise_information(self.imu_noise, W @ H[rows, dilution.MOTION], whitened)
-                step, held = dilution.undiluted(self.scale_reading, self.covariance, gain_root, spurious)
-                error += step
-            if holds_timing:
-                error[_TIMING] = 0.0
+            spurious = dilution.noise_information(self.imu_noise, W @ H[rows, dilution.MOTION], whitened)
+            step, held = dilution.undiluted(self.scale_reading, self.covariance, gain_root, spurious)
+            error = whitened @ gain_root + step
             correction = Correction(self.state, error, self.scale_reading, T_imu_cam)
             projection = Projection(correction.state, table, observations.slots, T_imu_cam)
             remaining = projection.innovations(observations)
@@ -145,16 +136,9 @@ class JointParticle:
             innovations = remaining + (H @ error).reshape(-1, 2)
 
         covariance = correction.carry(self.covariance, gain_root, held)
-        if holds_timing:
-            covariance[_TIMING[:, None], _TIMING] = self.covariance[_TIMING[:, None], _TIMING]
-        particle = JointParticle(
-            correction.state,
-            covariance,
-            _counted_misses(self.misses, observations.slots, accepted),
-            max(nearness, self.scene_inverse_depth / 4),
-            self.holds_scale,
-            self.grown_by * correction.scale_factor,
-        )
+        misses = _counted_misses(self.misses, observations.slots, accepted)
+        nearness = max(nearness, self.scene_inverse_depth / 4)
+        particle = JointParticle(correction.state, covariance, misses, nearness, self.smooth_force)
         return Update(particle, accepted, plausible, gating.log_likelihood(W, whitened) + refusal_cost, remaining)
 
     def measured(self, H: Array, innovations: Array, T_imu_cam: Pose) -> tuple[JointParticle, float]:
@@ -162,17 +146,16 @@ class JointParticle:
         HP = algebra.sparse_product(H, self.covariance)
         W = gating.whitener(HP @ H.T + np.eye(len(H)))
         gain_root, whitened = W @ HP, W @ innovations
-        error, held = self._error(whitened, gain_root, T_imu_cam)
-        log_likelihood = gating.log_likelihood(W, whitened)
+        error, log_likelihood = whitened @ gain_root, gating.log_likelihood(W, whitened)
         if not len(self.misses):
             covariance = self.covariance - gain_root.T @ gain_root
             return replace(self, state=self.state.plus(error), covariance=covariance), log_likelihood
         correction = Correction(self.state, error, self.scale_reading, T_imu_cam)
         scene = self.scene_inverse_depth / correction.scale_factor
-        covariance = correction.carry(self.covariance, gain_root, held)
-        grown_by = self.grown_by * correction.scale_factor
-        after = JointParticle(correction.state, covariance, self.misses, scene, grown_by=grown_by, climbed=self.climbed)
-        return after, log_likelihood
+        covariance = correction.carry(self.covariance, gain_root, np.zeros(len(error)))
+        return JointParticle(
+            correction.state, covariance, self.misses, scene, self.smooth_force, climbed=self.climbed
+        ), log_likelihood
 
     def turned_like(self, other: NavState) -> JointParticle:
         """Return the particle rotated about the vertical, so that its heading is the other's.
@@ -217,12 +200,11 @@ class JointParticle:
         T_world_cam, camera_jacobian = camera_pose(old.nav, T_imu_cam)
         peers = ((self.misses == 0) & (old.landmarks[:, 2] > 0)).nonzero()[0]
         seen = Projection(old, table, peers, T_imu_cam)
-        # Account for a climb without landmarks: a blind take-off multiplies the distance to the ground.
-        scene = self.scene_inverse_depth / max(1 + self.climbed * self.scene_inverse_depth, _LEAST_DISTANCE_SHARE)
+        scene = 1 / self.scene_distance
         depths = births.guess_depths(rays, seen.rays, seen.inverse_distances, peers, old.landmarks, scene)
-        rates = ray_rates(old.nav, T_world_cam.R, rays, depths[0])
+        by_shutter = shutter_jacobians(old.nav, T_world_cam.R, rays, depths[0], points["row"])
         landmarks, from_old, fresh = births.linearised(
-            rays, points["whitening"], points["row"], rates, by_lens, old.nav.rig, camera_jacobian, *depths, old.size
+            rays, points["whitening"], by_shutter, by_lens, old.nav.rig, camera_jacobian, *depths, old.size
         )
         cross = algebra.sparse_product(from_old, self.covariance)
         covariance = algebra.augmented(self.covariance, cross, cross @ from_old.T + fresh, old.first_landmark)
@@ -234,18 +216,6 @@ class JointParticle:
         )
         misses = np.concatenate([self.misses, np.zeros(len(points), int)])
         return replace(self, state=state, covariance=covariance, misses=misses)
-
-    def _error(self, whitened: Array, gain_root: Array, T_imu_cam: Pose) -> tuple[Array, Array]:
-        """Return the Kalman correction, and a vector whose outer product is added back to the covariance.
-
-        While the scale is held, its part of the gain is not applied, as in a Schmidt filter.
-        """
-        error = whitened @ gain_root
-        if not self.holds_scale or not len(self.misses):
-            return error, np.zeros(len(error))
-        scaling = self.state.unobservable_subspace(self.state.p_world_anchors[0], T_imu_cam.p)[:, 3]
-        on_scale = gain_root @ self.scale_reading
-        return error - (whitened @ on_scale) * scaling, np.sqrt(on_scale @ on_scale) * scaling
 
 
 @kernel
@@ -276,11 +246,6 @@ def _counted_misses(misses: Integers, slots: Integers, accepted: Flags) -> Array
     for n in range(len(slots)):
         counted[slots[n]] = 0 if accepted[n] else misses[slots[n]] + 1
     return counted
-
-
-def _clearly_turns(nav: NavState) -> bool:
-    """Both the reading and the corrected rate must show it, since the first estimates of the bias are poor."""
-    return min(math.hypot(*rate.tolist()) for rate in (nav.metadata.camera_rate, nav.camera_rate_imu)) > _CLEAR_RATE
 
 
 def _refusal_cost(refused: int) -> float:

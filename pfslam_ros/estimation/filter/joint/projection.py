@@ -1,19 +1,17 @@
 """The measurement model: where anchored inverse-depth landmarks should appear."""
 
-from functools import cached_property
-
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Dense2, Floats1, Floats2, Floats3, Integers, Singles1
+from pfslam_ros.core.arrays import Array, Dense2, Floats1, Floats2, Floats3, Integers
 from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry import small
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.small import Vector, added, cross, dot, row, store, times, turned
-from pfslam_ros.estimation.filter.exposure import camera_pose, ray_rates
 from pfslam_ros.estimation.filter.joint.state import JointState
-from pfslam_ros.estimation.filter.landmarks import Observations
-from pfslam_ros.estimation.filter.navigation import GYRO_SMOOTHING, LENS, NAV_SIZE, READOUT, RIG
-from pfslam_ros.estimation.filter.rig import lens_jacobians
+from pfslam_ros.estimation.state.exposure import camera_pose, shutter_jacobians
+from pfslam_ros.estimation.state.landmarks import Observations
+from pfslam_ros.estimation.state.navigation import GYRO_SMOOTHING, LENS, NAV_SIZE, RIG, SHUTTER
+from pfslam_ros.estimation.state.rig import lens_jacobians
 
 # The vectors kept for each landmark, in the world frame: the axes of its two offsets, its first ray, the baseline from
 # the camera to its anchor, and the vector from the camera to it times its inverse depth, which is finite at infinity.
@@ -32,26 +30,23 @@ class Projection:
         self.rays, self.inverse_distances, self._vectors = _project(
             *camera, *anchors, state.landmarks, self._anchors, table["R_anchor_ray"], slots
         )
+        self._measured: Array | None = None
 
     def innovations(self, observations: Observations) -> Array:
         """Return measured minus predicted (n, 2), in standard deviations of the track."""
-        seen = observations.rays, observations.by_lens, observations.whitening, observations.rows
-        return _innovations(self.rays, self._ray_rates, self._state.nav.rig, *seen)
+        return _innovations(self._as_measured(observations), observations.rays, observations.whitening)
 
     def jacobian(self, observations: Observations) -> Array:
         """Return the Jacobian (2 n, size) of the whitened prediction."""
         # The lens's part is taken at the predicted pixel. At the measured one, which holds the noise, a longer focal
         # length would seem to fit better merely because it shrinks that noise.
-        predicted = _as_measured(
-            self.rays, self._ray_rates, self._state.nav.rig, observations.by_lens, observations.rows
-        )
+        predicted = self._as_measured(observations)
         return _jacobian(
             self._T_world_cam.R,
             self._camera_jacobian,
             self._vectors,
             observations.whitening,
-            self._ray_rates,
-            observations.rows,
+            self._by_shutter,
             lens_jacobians(observations.camera, predicted),
             self._state.landmarks,
             self._anchors,
@@ -68,9 +63,13 @@ class Projection:
         belief = state.p_world_anchors, state.landmarks, covariance, state.scale_reading(covariance)
         return _product_noise(*camera, *belief, self._vectors, observations.whitening, self._anchors, self._slots)
 
-    @cached_property
-    def _ray_rates(self) -> Array:
-        return ray_rates(self._state.nav, self._T_world_cam.R, self.rays, self.inverse_distances)
+    def _as_measured(self, observations: Observations) -> Array:
+        """Return the rays at the times of their rows' exposure, as the uncorrected lens model would give them."""
+        if self._measured is None:
+            nav, R_world_cam = self._state.nav, self._T_world_cam.R
+            self._by_shutter = shutter_jacobians(nav, R_world_cam, self.rays, self.inverse_distances, observations.rows)
+            self._measured = _as_measured(self.rays, nav.rig, self._by_shutter, observations.by_lens)
+        return self._measured
 
 
 @kernel
@@ -103,31 +102,25 @@ def _project(
 
 
 @kernel
-def _innovations(
-    rays: Floats2, rates: Floats2, rig: Floats1, measured: Floats2, by_lens: Floats3, whitening: Floats3, rows: Singles1
-) -> Array:
-    innovations = np.empty((len(rays), 2))
-    for n in range(len(rays)):
-        miss = added(row(measured, n), -1.0, _ray_as_measured(row(rays, n), row(rates, n), rig, by_lens[n], rows[n]))
+def _innovations(predicted: Floats2, measured: Floats2, whitening: Floats3) -> Array:
+    innovations = np.empty((len(predicted), 2))
+    for n in range(len(predicted)):
+        miss = added(row(measured, n), -1.0, row(predicted, n))
         innovations[n, 0], innovations[n, 1] = dot(row(whitening[n], 0), miss), dot(row(whitening[n], 1), miss)
     return innovations
 
 
 @kernel
-def _as_measured(rays: Floats2, rates: Floats2, rig: Floats1, by_lens: Floats3, rows: Singles1) -> Array:
+def _as_measured(rays: Floats2, rig: Floats1, by_shutter: Floats3, by_lens: Floats3) -> Array:
     predicted = np.empty((len(rays), 3))
     for n in range(len(rays)):
-        store(predicted[n], 0, _ray_as_measured(row(rays, n), row(rates, n), rig, by_lens[n], rows[n]))
+        ray = row(rays, n)
+        for k in range(len(SHUTTER)):
+            ray = added(ray, rig[SHUTTER[k] - _RIG], small.column(by_shutter[n], 0, k))
+        for k in range(by_lens.shape[2]):
+            ray = added(ray, -rig[_LENS - _RIG + k], small.column(by_lens[n], 0, k))
+        store(predicted[n], 0, ray)
     return predicted
-
-
-@inlined
-def _ray_as_measured(ray: Vector, rate: Vector, rig: Array, by_lens: Array, image_row: float) -> Vector:
-    """Return the ray at the time of its row's exposure, as the uncorrected lens model would give it."""
-    ray = added(ray, rig[READOUT - _RIG] * image_row, rate)
-    for k in range(by_lens.shape[1]):
-        ray = added(ray, -rig[_LENS - _RIG + k], small.column(by_lens, 0, k))
-    return ray
 
 
 @inlined
@@ -143,8 +136,7 @@ def _jacobian(
     camera_jacobian: Floats2,
     vectors: Floats3,
     whitening: Floats3,
-    rates: Floats2,
-    rows: Singles1,
+    by_shutter: Floats3,
     by_lens: Floats3,
     landmarks: Floats2,
     anchors: Integers,
@@ -160,7 +152,8 @@ def _jacobian(
         for k in range(_CAMERA_ERRORS):
             turn, shift = small.column(camera_jacobian, 0, k), small.column(camera_jacobian, 3, k)
             out[k] = dot(by_turn, turn) - dot(by_baseline, shift)
-        out[READOUT] = dot(white, row(rates, n)) * rows[n]
+        for k in range(len(SHUTTER)):
+            out[SHUTTER[k]] = dot(white, small.column(by_shutter[n], 0, k))
         for k in range(by_lens.shape[2]):
             out[_LENS + k] = -dot(white, small.column(by_lens[n], 0, k))
         anchor, landmark = NAV_SIZE + 6 * anchors[slots[n]], first_landmark + 3 * slots[n]

@@ -13,10 +13,9 @@ import numpy as np
 from pfslam_ros.core.arrays import Array, Dense2, Floats1, Floats2, Floats3
 from pfslam_ros.core.compiled import inlined, kernel
 from pfslam_ros.core.geometry.small import Vector, added, as_array, axis, cross, row, spin, store, times, turned, vector
-from pfslam_ros.estimation.filter.navigation import LEVER_ARM, NAV_SIZE, POSITION, RIG, VELOCITY, NavState
+from pfslam_ros.estimation.state.navigation import NAV_SIZE, POSITION, VELOCITY, NavState, lever_arm
 
 _POSITION, _VELOCITY = POSITION.start, VELOCITY.start
-_LEVER_ARM_IN_RIG = LEVER_ARM.start - RIG.start
 
 
 @dataclass(frozen=True)
@@ -125,17 +124,12 @@ def _scaled(
     landmarks: Floats2,
 ) -> tuple[Array, Array, Array, Array]:
     p, anchors, points, origin = vector(p_world_imu, 0), p_anchors.copy(), landmarks.copy(), vector(centre, 0)
-    p = added(p, factor - 1, added(added(p, -1.0, origin), 1.0, _lever_world(R_world_imu, p_imu_cam, rig)))
+    p = added(p, factor - 1, added(added(p, -1.0, origin), 1.0, turned(R_world_imu, lever_arm(p_imu_cam, rig))))
     for a in range(len(anchors)):
         store(anchors[a], 0, added(origin, factor, added(row(anchors, a), -1.0, origin)))
     for n in range(len(points)):
         points[n, 2] /= factor
     return as_array(p), as_array(times(factor, vector(v_world, 0))), anchors, points
-
-
-@inlined
-def _lever_world(R_world_imu: Array, calibrated_p_imu_cam: Array, rig: Array) -> Vector:
-    return turned(R_world_imu, added(vector(calibrated_p_imu_cam, 0), 1.0, vector(rig, _LEVER_ARM_IN_RIG)))
 
 
 @kernel
@@ -159,7 +153,7 @@ def _unobservable_subspace(
     store(
         directions[3],
         _POSITION,
-        added(vector(directions[3], _POSITION), 1.0, _lever_world(R_world_imu, p_imu_cam, rig)),
+        added(vector(directions[3], _POSITION), 1.0, turned(R_world_imu, lever_arm(p_imu_cam, rig))),
     )
     for n in range(len(landmarks)):
         directions[3, first_landmark + 3 * n + 2] = -landmarks[n, 2]

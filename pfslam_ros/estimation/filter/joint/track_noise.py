@@ -11,7 +11,7 @@ from pfslam_ros.core.arrays import Array, Floats2, Floats3, Integers
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.small import row, set_column, store, times
 from pfslam_ros.core.tables import quantile_in_kernel
-from pfslam_ros.estimation.filter.landmarks import LANDMARK, Landmarks, precision_of
+from pfslam_ros.estimation.state.landmarks import LANDMARK, Landmarks, precision_of
 
 _PRIOR_FRAMES = 4.0  # the weight, in frames, of the shared variance in each track's own estimate
 _MEMORY = 0.93  # the forgetting factor of a track's sums, per frame
@@ -19,7 +19,8 @@ _SHARED_GAIN = 0.15
 _LARGEST_SQUARE = 9.0  # clips a squared whitened residual, so that a wrong match does not inflate the noise
 _STRAY = 9.2  # chi-square with two degrees of freedom, 99%
 _MOST_CORRELATION = 0.95
-_FEWEST_TRACKS, _USUAL_FRAMES = 8, 1000
+_HIDDEN_MEMORY = 1.4  # an empirical exponent: each landmark absorbs the slowest part of its errors, which hides it
+_FEWEST_TRACKS = 8
 # Residuals fall between gusts, but the errors that leave no residual remain. Each track's variance is therefore at
 # least this fraction of the recent mean.
 _FLOOR_SHARE, _FLOOR_GAIN = 0.5, 0.02
@@ -35,7 +36,6 @@ class TrackNoise:
         self.correlation = 0.0
         self._lasting_floor = _FIRST_SIGMA**2  # in rad²
         self.typical_factor = 1.0  # in the last frame
-        self.usual_factor, self._frames = 1.0, 0  # its mean over the last minute or so
 
     def applied(self, table: Array, slots: Array, whitening: Array) -> tuple[Array, Array]:
         """Return the tracker's whitening, reduced to each track's learnt noise, and which tracks have strayed.
@@ -55,14 +55,12 @@ class TrackNoise:
 
     @property
     def _frames_alike(self) -> float:
-        return (1 + self.correlation) / (1 - self.correlation)
+        return ((1 + self.correlation) / (1 - self.correlation)) ** _HIDDEN_MEMORY
 
     def learn(self, table: Array, slots: Array, whitening: Array, residuals: Array) -> None:
         """Learn from an update's residuals, which are in the units of that whitening."""
         if len(slots) < _FEWEST_TRACKS:
             return
-        self._frames = min(self._frames + 1, _USUAL_FRAMES)
-        self.usual_factor += (self.typical_factor - self.usual_factor) / self._frames
         typical, correlation = _learnt(table, slots, whitening, residuals, self.correlation)
         self.correlation += _SHARED_GAIN * (correlation - self.correlation)
         self.variance += _SHARED_GAIN * (typical - self.variance)

@@ -6,13 +6,10 @@ error cancels.
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats1, Floats2
-from pfslam_ros.core.compiled import kernel
-from pfslam_ros.core.geometry.small import axis, cross, inner, set_column, vector, weighted_rows
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import VELOCITY, YAW
+from pfslam_ros.core.arrays import Array
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import YAW
 
-_VELOCITY = VELOCITY.start
 _VELOCITY_ERROR_LASTS = 3.0  # the velocity error's correlation time, in seconds
 
 
@@ -32,22 +29,8 @@ class Drift:
             return
         if unbroken:
             seconds = (estimate.stamp_ns - last.stamp_ns) * 1e-9
-            position = (
-                2 * _VELOCITY_ERROR_LASTS * _own_velocity_variance(estimate.nav.v_world, estimate.covariance) * seconds
-            )
+            position = 2 * _VELOCITY_ERROR_LASTS * estimate.own_velocity_sigma**2 / 3 * seconds
         else:
             position = abs(estimate.position_sigma**2 - last.position_sigma**2) / 3
         heading = max(0.0, estimate.covariance[YAW, YAW] - last.covariance[YAW, YAW])
         self.variances = self.variances + np.array([position, heading])
-
-
-@kernel
-def _own_velocity_variance(v_world: Floats1, covariance: Floats2) -> float:
-    """Return the velocity's variance per axis, without the part that an attitude error explains."""
-    by_error, total = np.zeros((3, _VELOCITY + 3)), 0.0
-    for k in range(3):
-        by_error[k, _VELOCITY + k] = 1.0
-        set_column(by_error, 0, k, cross(vector(v_world, 0), axis(k)))
-    for k in range(3):
-        total += inner(by_error[k], weighted_rows(by_error[k], covariance))
-    return total / 3

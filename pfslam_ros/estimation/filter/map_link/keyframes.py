@@ -9,10 +9,10 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.views import View
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.exposure import camera_pose, ray_rates
-from pfslam_ros.estimation.filter.navigation import POSITION, YAW
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.exposure import camera_pose, ray_rates
+from pfslam_ros.estimation.state.navigation import POSITION, YAW
 
 KEY_POINT = np.dtype([("id", "<u4"), ("ray", "<f8", 3), ("whitening", "<f8", (2, 3)), ("row", "<f4")])
 

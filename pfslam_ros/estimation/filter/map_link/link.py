@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.estimation.features.views import View
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.loop import Step
 from pfslam_ros.estimation.filter.map_link.drift import Drift
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe, KeyframeChain, key_points
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection, MapToOdom
-from pfslam_ros.estimation.filter.rig import RigPrior
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.rig import RigPrior
 
 _MOST_WAITING_VIEWS = 50
 

@@ -11,8 +11,8 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp, heading_of
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import POSITION, YAW
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import POSITION, YAW
 
 DEPTH = np.dtype([("id", "<u4"), ("distance", "<f8")])
 
@@ -37,10 +37,9 @@ class MapCorrection:
     drift: Array  # at the keyframe
     variances: Array  # relative to the nearby map
     map_variances: Array  # of the map itself at that place
-    tracking: bool = True  # if False, only `depths` and `R_map_imu` are valid
+    tracking: bool = True  # if False, only `depths` is valid
     # From a saved map, for a filter that does not know its scale yet:
     depths: Array = field(default_factory=lambda: np.zeros(0, DEPTH))  # from the keyframe's camera to its tracks
-    R_map_imu: Array = field(default_factory=lambda: np.eye(3))
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from gtsam.symbol_shorthand import B, C, L, V, X
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import exp
-from pfslam_ros.estimation.filter.navigation import LENS, RIG, TIME_OFFSET, WARMING
 from pfslam_ros.estimation.mapping.flight_graph import FlightGraph, Node, landmarks_in
 from pfslam_ros.estimation.mapping.places import OPTICS, true_rays
 from pfslam_ros.estimation.mapping.refinement import factors
 from pfslam_ros.estimation.mapping.refinement.effort import Effort
 from pfslam_ros.estimation.mapping.refinement.lens import LensCorrection
 from pfslam_ros.estimation.mapping.refinement.optimiser import minimised
+from pfslam_ros.estimation.state.navigation import LENS, RIG, TIME_OFFSET, WARMING
 
 _LARGEST_MISS = 0.02  # radians; larger residuals are left out of the median
 _LANDMARKS_A_CLOSURE = 10

@@ -32,7 +32,9 @@ from pfslam_ros.core.geometry.small import (
 )
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.estimation.filter.map_link.keyframes import Keyframe
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.joining import JoinedMotion
+from pfslam_ros.estimation.mapping.refinement.lens import LENS_KEY
+from pfslam_ros.estimation.state.navigation import (
     EXTRINSIC,
     GRAVITY,
     GYRO_SMOOTHING,
@@ -46,9 +48,7 @@ from pfslam_ros.estimation.filter.navigation import (
     WARMING_SECONDS,
     jitter_sigmas,
 )
-from pfslam_ros.estimation.filter.rig import RigPrior
-from pfslam_ros.estimation.inertial.joining import JoinedMotion
-from pfslam_ros.estimation.mapping.refinement.lens import LENS_KEY
+from pfslam_ros.estimation.state.rig import RigPrior
 
 _CAUCHY = noiseModel.mEstimator.Cauchy.Create(2.5)
 _HUBER = noiseModel.mEstimator.Huber.Create(5.0)
@@ -135,7 +135,9 @@ def extrinsics(node: int, keyframe: Keyframe) -> Any:
             jacobians[0], jacobians[1], jacobians[2] = -T_cam_imu.AdjointMap(), _IDENTITY, by_rig
         return _extrinsic_misfit(T_cam_imu.matrix(), T_imu_cam.R, T_imu_cam.p, by_rig, values.atVector(RIG_KEY), held)
 
-    spread = in_camera[:, JITTER] * jitter_sigmas(nav.time_offset, nav.metadata)
+    spread = in_camera[:, JITTER] * jitter_sigmas(
+        nav, nav.metadata, keyframe.estimate.covariance, keyframe.scene_distance or np.inf
+    )
     return gtsam.CustomFactor(
         noiseModel.Gaussian.Covariance(spread @ spread.T + _RIGID**2 * _IDENTITY, False), keys, error
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.independent.kernels import ROW
+from pfslam_ros.estimation.papers.kernels import ROW
 
 _MOST_BYTES = 250_000_000
 _FEWEST_SLOTS, _MOST_SLOTS = 1000, 20_000

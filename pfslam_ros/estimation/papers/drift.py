@@ -7,8 +7,10 @@ that error. They therefore report the covariance of dead reckoning.
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import (
     ACCEL_BIAS,
     GYRO_BIAS,
     POSITION,
@@ -17,8 +19,6 @@ from pfslam_ros.estimation.filter.navigation import (
     NavState,
     propagate,
 )
-from pfslam_ros.estimation.inertial.integrator import Motion
-from pfslam_ros.estimation.inertial.preintegration import Preintegrated
 
 # Gyro and accelerometer bias sigmas, for an IMU with its own orientation estimate and for one without. They apply
 # unless initialisation has estimated the biases.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.arrays import Array, Floats1, Floats2, Singles1
 from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry import small
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.small import added, axis, cross, set_column, times, turned, turned_back, vector
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.state.navigation import (
     EXTRINSIC,
     GYRO_BIAS,
     GYRO_SMOOTHING,
@@ -15,16 +15,18 @@ from pfslam_ros.estimation.filter.navigation import (
     NAV_SIZE,
     POSITION,
     RIG,
+    SHIFT,
     STAMP_JITTER,
     TIME_OFFSET,
     TURN_JITTER,
     VELOCITY,
     NavState,
+    lever_arm,
 )
 
 _POSITION, _VELOCITY, _GYRO_BIAS = POSITION.start, VELOCITY.start, GYRO_BIAS.start
 _LEVER_ARM, _RIG = LEVER_ARM.start, RIG.start
-_TURNS = EXTRINSIC.start, TURN_JITTER.start
+_EXTRINSIC, _TURN_JITTER, _SHIFT = EXTRINSIC.start, TURN_JITTER.start, SHIFT.start
 
 
 def camera_pose(state: NavState, T_imu_cam: Pose) -> tuple[Pose, Array]:
@@ -61,14 +63,17 @@ def _camera_pose(
     rigid: bool,
     acceleration_imu: Floats1,
 ) -> tuple[Array, Array, Array]:
-    p_imu_cam = added(vector(calibrated_p_imu_cam, 0), 1.0, vector(rig, _LEVER_ARM - _RIG))
-    turn = added(vector(rig, _TURNS[0] - _RIG), 1.0, vector(rig, _TURNS[1] - _RIG))
+    p_imu_cam = lever_arm(calibrated_p_imu_cam, rig)
+    turn = vector(rig, _EXTRINSIC - _RIG)
     lag, smoothing = unapplied_offset + rig[STAMP_JITTER - _RIG], rig[GYRO_SMOOTHING - _RIG]
     rate, lever = turned(R_world_imu, vector(rate_imu, 0)), turned(R_world_imu, p_imu_cam)
     R_world_cam = small.product(R_world_imu, R_imu_cam)
     small.spin(turned(R_world_cam, turn), R_world_cam)
     by_smoothing = times(-1.0 * rigid, turned(R_world_imu, vector(acceleration_imu, 0)))
-    small.spin(added(times(lag, rate), smoothing, by_smoothing), R_world_cam)
+    jitter = turned(R_world_imu, vector(rig, _TURN_JITTER - _RIG))
+    late = added(times(lag, rate), smoothing, by_smoothing)
+    small.spin(jitter, R_world_cam)
+    small.spin(late, R_world_cam)
     v_world_cam, late_lever = added(vector(v_world, 0), 1.0, cross(rate, lever)), added(lever, lag, cross(rate, lever))
 
     jacobian = np.zeros((6, NAV_SIZE))
@@ -77,17 +82,19 @@ def _camera_pose(
         jacobian[3 + k, _VELOCITY + k] = lag
         set_column(jacobian, 3, k, cross(axis(k), late_lever))
         imu_axis = small.column(R_world_imu, 0, k)
-        set_column(jacobian, 3, _LEVER_ARM + k, added(imu_axis, lag, cross(rate, imu_axis)))
+        for first in (_LEVER_ARM, _SHIFT):
+            set_column(jacobian, 3, first + k, added(imu_axis, lag, cross(rate, imu_axis)))
         by_bias = times(-lag * rigid, imu_axis)
         set_column(jacobian, 0, _GYRO_BIAS + k, by_bias)
         set_column(jacobian, 3, _GYRO_BIAS + k, cross(by_bias, lever))
-        for first in _TURNS:
-            set_column(jacobian, 0, first + k, turned(R_world_cam, added(axis(k), -0.5, cross(turn, axis(k)))))
+        set_column(jacobian, 0, _EXTRINSIC + k, turned(R_world_cam, added(axis(k), -0.5, cross(turn, axis(k)))))
+        set_column(jacobian, 0, _TURN_JITTER + k, small.spun(late, added(imu_axis, 0.5, cross(jitter, imu_axis))))
     set_column(jacobian, 0, GYRO_SMOOTHING, by_smoothing)
     for index in (TIME_OFFSET, STAMP_JITTER):
         set_column(jacobian, 0, index, rate)
         set_column(jacobian, 3, index, v_world_cam)
-    return R_world_cam, small.as_array(added(added(vector(p_world_imu, 0), 1.0, lever), lag, v_world_cam)), jacobian
+    p_world_cam = added(vector(p_world_imu, 0), 1.0, lever)
+    return R_world_cam, small.as_array(added(p_world_cam, lag, v_world_cam)), jacobian
 
 
 def ray_rates(state: NavState, R_world_cam: Array, rays: Array, inverse_distances: Array) -> Array:
@@ -106,3 +113,23 @@ def _ray_rates(
         across = added(v_cam, -small.dot(ray, v_cam), ray)
         small.store(rates[n], 0, added(cross(ray, rate_cam), -nearness[n], across))
     return rates
+
+
+def shutter_jacobians(state: NavState, R_world_cam: Array, rays: Array, inverse_distances: Array, rows: Array) -> Array:
+    """Return the Jacobians (n, 3, 7), by the SHUTTER states, of the rays at the times of their rows' exposure."""
+    rates = ray_rates(state, R_world_cam, rays, inverse_distances)
+    return _shutter_jacobians(state.R_world_imu, R_world_cam, rays, rates, rows)
+
+
+@kernel
+def _shutter_jacobians(
+    R_world_imu: Floats2, R_world_cam: Floats2, rays: Floats2, rates: Floats2, rows: Singles1
+) -> Array:
+    jacobians = np.empty((len(rays), 3, 7))
+    for n in range(len(rays)):
+        set_column(jacobians[n], 0, 0, times(rows[n], small.row(rates, n)))
+        for k in range(3):
+            by_turn = cross(small.row(rays, n), turned_back(R_world_cam, small.column(R_world_imu, 0, k)))
+            set_column(jacobians[n], 0, 1 + k, times(rows[n], by_turn))
+            set_column(jacobians[n], 0, 4 + k, times(rows[n] ** 2, by_turn))
+    return jacobians

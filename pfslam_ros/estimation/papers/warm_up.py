@@ -5,7 +5,7 @@ import numpy as np
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.features import descriptors
 from pfslam_ros.estimation.features.frame import descriptor_bytes
-from pfslam_ros.estimation.filter.independent import kernels
+from pfslam_ros.estimation.papers import kernels
 
 
 def warm_up_filter(settings: Settings) -> None:

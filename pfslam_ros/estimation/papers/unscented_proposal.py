@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pfslam_ros.core.arrays import Array
-from pfslam_ros.estimation.filter.independent.kernels import SPREAD
-from pfslam_ros.estimation.filter.independent.likelihoods import GATE, squared_distances
-from pfslam_ros.estimation.filter.independent.poses import Poses, square_root
+from pfslam_ros.estimation.papers.kernels import SPREAD
+from pfslam_ros.estimation.papers.likelihoods import GATE, squared_distances
+from pfslam_ros.estimation.papers.poses import Poses, square_root
 
 # Equation 4 with alpha 1, beta 0 and gamma 2. The paper's alpha of 0 would put every sigma point on the mean.
 _SIZE, _GAMMA = 9, 2.0

@@ -12,7 +12,7 @@ from pfslam_ros.core.geometry.camera import Camera
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import frames_along
 from pfslam_ros.core.geometry.small import Vector, added, dot, row
-from pfslam_ros.estimation.filter.rig import lens_jacobians
+from pfslam_ros.estimation.state.rig import lens_jacobians
 
 LANDMARK = np.dtype(
     [

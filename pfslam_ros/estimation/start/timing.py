@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import TIME_OFFSET
 from pfslam_ros.estimation.inertial.frame_metadata import FrameMetadata
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import TIME_OFFSET
 
 _OFFSET_SIGMA = 0.02  # seconds
 _LONGEST_DRAG = 0.15  # seconds; a start that moves its offset further ends overconfident and milliseconds off

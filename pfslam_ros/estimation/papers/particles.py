@@ -9,19 +9,19 @@ from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import rotate, unit
 from pfslam_ros.core.settings import Settings
 from pfslam_ros.core.tables import pair_ids
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.independent import homography_proposal, likelihoods, unscented_proposal
-from pfslam_ros.estimation.filter.independent.drift import Drift
-from pfslam_ros.estimation.filter.independent.evolution import evolve
-from pfslam_ros.estimation.filter.independent.kernels import INNOVATION, MATCHED_AT
-from pfslam_ros.estimation.filter.independent.landmark_map import LandmarkMap, Matches
-from pfslam_ros.estimation.filter.independent.motion_model import MotionModel
-from pfslam_ros.estimation.filter.independent.poses import Poses, square_root
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT
-from pfslam_ros.estimation.filter.navigation import NavState
 from pfslam_ros.estimation.filter.particles import Evidence
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.papers import homography_proposal, likelihoods, unscented_proposal
+from pfslam_ros.estimation.papers.drift import Drift
+from pfslam_ros.estimation.papers.evolution import evolve
+from pfslam_ros.estimation.papers.kernels import INNOVATION, MATCHED_AT
+from pfslam_ros.estimation.papers.landmark_map import LandmarkMap, Matches
+from pfslam_ros.estimation.papers.motion_model import MotionModel
+from pfslam_ros.estimation.papers.poses import Poses, square_root
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.landmarks import MAP_POINT
+from pfslam_ros.estimation.state.navigation import NavState
 
 _LOOP_SECONDS = 5.0
 _FOLLOWED_SECONDS = 1.0
@@ -112,9 +112,6 @@ class IndependentParticles:
             offered=int(weights @ (followed | accepted).sum(axis=0)),
             loop_matches=(in_gate & (unseen_for > _LOOP_SECONDS)).sum(axis=0),
         )
-
-    def learn_from_map(self, depths: Array, seconds_ago: float, up_imu: Array) -> None:
-        """Only joint particles work with the mapper."""
 
     def move_origin(self) -> None:
         """Do nothing: these particles are given their initial pose, which fixes the origin."""

@@ -17,8 +17,8 @@ from pfslam_ros.core.geometry.rotations import exp
 from pfslam_ros.core.geometry.small import added, dot, row, set_column, times
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.navigation import (
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import (
     EXTRINSIC,
     GRAVITY,
     GYRO_SMOOTHING,
@@ -35,8 +35,6 @@ LENS_SIZE = LENS.stop - LENS.start
 # The reported sigmas are inflated by this margin, since some track errors leave no residual and the file stores no
 # correlations. On rendered flights, the lens's RMS error is up to this many of the filter's sigmas.
 _FOUND_MARGIN, _WIDEST_OFFSET_SIGMA = 2.5, 0.02
-
-_START_SHARE = 0.05  # of the lens's sigmas; at zero, the filter would not track its cross-covariance with the lens
 
 
 def usual_sigmas() -> Array:
@@ -64,14 +62,6 @@ class RigPrior:
         if settings.gravity_m_s2:
             mean[GRAVITY], sigmas[GRAVITY] = settings.gravity_m_s2 + GRAVITY_WORLD[2], 0.001
         return replace(self, mean=mean, sigmas=sigmas)
-
-    @property
-    def withheld_lens_variances(self) -> Array:
-        """The part of the lens's prior variance that is withheld during the start, lest the lens absorb a scale error.
-
-        Variance beyond the usual prior is not withheld, because the start needs it to fit a poorly known lens.
-        """
-        return (1 - _START_SHARE**2) * np.minimum(self.sigmas, usual_sigmas())[LENS] ** 2
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from pfslam_ros.core.settings import Settings
 from pfslam_ros.estimation.features import descriptors
 from pfslam_ros.estimation.features.frame import descriptor_bytes
 from pfslam_ros.estimation.features.selection import Selector
-from pfslam_ros.estimation.filter.independent import births, kernels
-from pfslam_ros.estimation.filter.independent.births import Cameras
-from pfslam_ros.estimation.filter.independent.kernels import (
+from pfslam_ros.estimation.papers import births, kernels
+from pfslam_ros.estimation.papers.births import Cameras
+from pfslam_ros.estimation.papers.kernels import (
     ANCHOR,
     COVARIANCE,
     MATCHED_AT,
@@ -21,8 +21,8 @@ from pfslam_ros.estimation.filter.independent.kernels import (
     MISSES,
     REMOVED,
 )
-from pfslam_ros.estimation.filter.independent.store import LandmarkStore
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT
+from pfslam_ros.estimation.papers.store import LandmarkStore
+from pfslam_ros.estimation.state.landmarks import MAP_POINT
 
 _LEAST_PARALLAX = np.radians(1.0)
 _SEARCH_MARGIN = 0.2  # radians beyond the edge of the view, for drift

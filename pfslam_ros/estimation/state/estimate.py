@@ -7,11 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfslam_ros.core.arrays import Array
+from pfslam_ros.core.arrays import Array, Floats1, Floats2
+from pfslam_ros.core.compiled import kernel
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.geometry.rotations import log
-from pfslam_ros.estimation.filter.navigation import POSITION, ROTATION, VELOCITY, NavState, propagate
+from pfslam_ros.core.geometry.small import axis, cross, inner, set_column, vector, weighted_rows
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.state.navigation import POSITION, ROTATION, VELOCITY, NavState, propagate
+
+_VELOCITY = VELOCITY.start
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,11 @@ class Estimate:
     def velocity_sigma(self) -> float:
         return float(np.sqrt(sum(self.covariance.diagonal()[VELOCITY].tolist())))
 
+    @property
+    def own_velocity_sigma(self) -> float:
+        """That of the velocity in the vehicle's frame, which an unknown heading does not enter."""
+        return float(np.sqrt(abs(_own_velocity_variance(self.nav.v_world, self.covariance))))
+
     def moved(self, T_new_old: Pose) -> Estimate:
         """Return the estimate in another gravity-aligned frame."""
         turn = np.eye(len(self.covariance))
@@ -43,6 +52,18 @@ class Estimate:
         for piece in motion:
             nav, stamp_ns = propagate(nav, covariance, piece), piece.end_ns
         return Estimate(stamp_ns, nav, covariance)
+
+
+@kernel
+def _own_velocity_variance(v_world: Floats1, covariance: Floats2) -> float:
+    """Return the velocity's total variance, without the part that an attitude error explains."""
+    by_error, total = np.zeros((3, _VELOCITY + 3)), 0.0
+    for k in range(3):
+        by_error[k, _VELOCITY + k] = 1.0
+        set_column(by_error, 0, k, cross(vector(v_world, 0), axis(k)))
+    for k in range(3):
+        total += inner(by_error[k], weighted_rows(by_error[k], covariance))
+    return total
 
 
 def difference(state: NavState, origin: NavState) -> Array:

@@ -6,11 +6,11 @@ from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.rotations import exp, heading_part
 from pfslam_ros.core.samples import GRAVITY_WORLD
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.filter.estimate import Estimate
-from pfslam_ros.estimation.filter.independent.poses import Poses, small_log
-from pfslam_ros.estimation.filter.navigation import ACCEL_BIAS, GYRO_BIAS, NAV_SIZE, NavState, propagate
 from pfslam_ros.estimation.inertial.integrator import Motion
 from pfslam_ros.estimation.inertial.preintegration import Preintegrated
+from pfslam_ros.estimation.papers.poses import Poses, small_log
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.navigation import ACCEL_BIAS, GYRO_BIAS, NAV_SIZE, NavState, propagate
 
 # A particle's attitude is the IMU's own estimate plus a Gauss-Markov deviation with this time constant.
 _DEVIATION_SECONDS = 2.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.rotations import rotate, unit
-from pfslam_ros.estimation.filter.independent.kernels import ANCHOR, COVARIANCE, LAST_VIEW, MEAN, ROW
+from pfslam_ros.estimation.papers.kernels import ANCHOR, COVARIANCE, LAST_VIEW, MEAN, ROW
 
 # R_world_cam and p_world_cam of each particle.
 Cameras = tuple[Array, Array]

@@ -4,9 +4,9 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.rotations import skew
-from pfslam_ros.estimation.filter.independent.births import Cameras
-from pfslam_ros.estimation.filter.independent.kernels import SPREAD
 from pfslam_ros.estimation.filter.weighting import INCORRECT_ASSOCIATION
+from pfslam_ros.estimation.papers.births import Cameras
+from pfslam_ros.estimation.papers.kernels import SPREAD
 
 GATE = 3.0**2  # paper 2, equation 7
 _TRUNCATION = 3.0  # paper 3, equation 29

@@ -5,8 +5,8 @@ import numpy as np
 
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.rotations import rotate, unit
-from pfslam_ros.estimation.filter.independent.births import Cameras
-from pfslam_ros.estimation.filter.independent.poses import small_log
+from pfslam_ros.estimation.papers.births import Cameras
+from pfslam_ros.estimation.papers.poses import small_log
 
 _FEWEST_PAIRS = 15
 _RANSAC_PIXELS = 3.0

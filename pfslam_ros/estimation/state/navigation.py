@@ -37,27 +37,32 @@ ROTATION, POSITION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 BIAS, GYRO_BIAS, ACCEL_BIAS = slice(9, 15), slice(9, 12), slice(12, 15)
 YAW, HEIGHT, TIME_OFFSET = 2, 5, 15
 # The rig's states: the extrinsic rotation error in the camera frame, the rolling shutter's readout time, and the
-# barometer's reading at height zero. The jitter states are the current image's errors of rotation and stamp.
-RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 60), slice(16, 19), 19, 20
-JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 25), slice(21, 24), 24
+# barometer's reading at height zero.
+# The jitter states are the errors that all tracks of the current image share: of
+# its rotation about the IMU's axes and of its stamp, the rotations that grow with the row and with its square under a
+# rolling shutter, and the shift of the ground.
+RIG, EXTRINSIC, READOUT, BAROMETER_ZERO = slice(16, 69), slice(16, 19), 19, 20
+JITTER, TURN_JITTER, STAMP_JITTER = slice(21, 34), slice(21, 24), 24
+SKEW, BEND, SHIFT = slice(25, 28), slice(28, 31), slice(31, 34)
+SHUTTER = np.r_[READOUT, SKEW, BEND]  # what moves a ray according to its row
 # The calibration errors: the lens, as in `rig.py`; the lever arm; the gyro's smoothing, as the error of its integrated
 # angle per unit of angular acceleration (s²); the scale and misalignment matrices of gyro and accelerometer, row by
 # row; the magnitude of gravity; and the bias drift that remains as the board warms up.
-CALIBRATION, LENS, LEVER_ARM, GYRO_SMOOTHING = slice(25, 60), slice(25, 31), slice(31, 34), 34
-IMU_MATRICES, GRAVITY, WARMING = slice(35, 53), 53, slice(54, 60)
-NAV_SIZE = 60
-GYRO_MATRIX, ACCEL_MATRIX, ACCEL_WARMING = slice(35, 44), slice(44, 53), slice(57, 60)
+CALIBRATION, LENS, LEVER_ARM, GYRO_SMOOTHING = slice(34, 69), slice(34, 40), slice(40, 43), 43
+IMU_MATRICES, GRAVITY, WARMING = slice(44, 62), 62, slice(63, 69)
+NAV_SIZE = 69
+GYRO_MATRIX, ACCEL_MATRIX, ACCEL_WARMING = slice(44, 53), slice(53, 62), slice(66, 69)
 ACCEL_MODEL = np.r_[ACCEL_MATRIX, GRAVITY, ACCEL_WARMING]  # these errors enter the IMU's equation as its bias does
 _POSITION, _VELOCITY, _BIAS = POSITION.start, VELOCITY.start, BIAS.start  # kernels take no slices
 _RIG, _MATRICES, _WARMING, _GRAVITY_Z = RIG.start, IMU_MATRICES.start, WARMING.start, float(GRAVITY_WORLD[2])
-_JITTER = JITTER.start
+_JITTER, _SHIFT, _LEVER_ARM = JITTER.start, SHIFT.start, LEVER_ARM.start
 WARMING_SECONDS = 100.0  # the time constant of a small board
 _WARMING_LEFT = np.repeat([5e-4, 0.01], 3)  # steady-state sigmas, since air temperature and load keep changing
 _CLEAR_TURN = 5.0  # standard deviations
 _OFFSET_DRIFT, BAROMETER_DRIFT = 1e-4, 0.06  # random walks, in s/√s and m/√s
+_GRASS_SWAY, _GRASS_PATCH = 0.02, 1.0  # metres: how far plants sway, and over what distance they do so together
+_GRASS_FLUTTER = 0.004  # radians between two images; ground that flutters much less is bare
 _TURN_ACCELERATION = 1.0  # rad/s²; sets the error of extrapolating the pose to an image's time
-_CALM_ACCELERATION = 2.0  # rad/s²; less is the gyro's vibration, or a manoeuvre, whose error cancels between images
-_MISSED_SHARE = 0.5  # for a Gaussian lag t, the RMS of a t² / 2 on each of three axes, over |a| var(t)
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,12 @@ def _plus(
         _sum(bias, error, _BIAS),
         _sum(rig, error, _RIG),
     )
+
+
+@inlined
+def lever_arm(calibrated: Array, rig: Array) -> Vector:
+    """Return p_imu_cam. To the camera, a shift of the ground is the same as one of its own."""
+    return added(added(vector(calibrated, 0), 1.0, vector(rig, _LEVER_ARM - _RIG)), 1.0, vector(rig, _SHIFT - _RIG))
 
 
 @inlined
@@ -281,10 +292,9 @@ def _carry_errors(
     covariance[BAROMETER_ZERO, BAROMETER_ZERO] += BAROMETER_DRIFT**2 * seconds
 
 
-def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata) -> NavState:
+def at_new_image(state: NavState, covariance: Array, metadata: FrameMetadata, distance: float = np.inf) -> NavState:
     """Reset the jitter states, which are independent from image to image. The covariance changes in place."""
-    offset_variance = covariance[TIME_OFFSET, TIME_OFFSET]
-    rig = _with_new_jitter(state.rig, covariance, jitter_sigmas(state.time_offset, metadata, offset_variance))
+    rig = _with_new_jitter(state.rig, covariance, jitter_sigmas(state, metadata, covariance, distance))
     kept = state.R_world_imu, state.p_world_imu, state.v_world, state.bias, state.time_offset, state.gyro
     return NavState(*kept, rig, metadata)
 
@@ -298,16 +308,22 @@ def _with_new_jitter(rig: Floats1, covariance: Dense2, sigmas: Floats1) -> Array
     return renewed
 
 
-def jitter_sigmas(time_offset: float, metadata: FrameMetadata, offset_variance: float = 0.0) -> Array:
-    """The pose is extrapolated to the image's true time at a constant rate, so its error grows with the lag squared.
+def jitter_sigmas(state: NavState, metadata: FrameMetadata, covariance: Array, distance: float) -> Array:
+    """Return the sigmas of the errors that an image's tracks share, at that distance from the scene.
 
-    The lag includes the unknown part of the time offset, which is tens of milliseconds in the first frames.
+    Each row's pose is extrapolated to its true time at a constant rate, which misses the tremor that the gyro does not
+    resolve. The lag includes the unknown part of the time offset, which is tens of milliseconds in the first frames.
     """
-    lag, acceleration = time_offset - metadata.applied_offset, metadata.angular_acceleration
-    tremor = math.sqrt(max(acceleration @ acceleration - _CALM_ACCELERATION**2, 0.0))
-    missed = _TURN_ACCELERATION * (metadata.stamp_sigma**2 + lag**2) + _MISSED_SHARE * tremor * offset_variance
-    turn_sigma = math.hypot(metadata.gimbal_sigma, missed)
-    return np.array([turn_sigma, turn_sigma, turn_sigma, metadata.stamp_sigma])
+    lag_squared = metadata.stamp_sigma**2 + (state.time_offset - metadata.applied_offset) ** 2
+    angle, rate, acceleration = metadata.tremor * (not metadata.gimbal_sigma)
+    steady = metadata.gimbal_sigma**2 + (_TURN_ACCELERATION * lag_squared) ** 2
+    turn = np.sqrt(steady + angle**2 + rate**2 * (lag_squared + covariance[TIME_OFFSET, TIME_OFFSET]))
+    # At three sigmas, or an early estimate near zero would make the filter too sure to correct it.
+    readout = math.sqrt(state.part(READOUT) ** 2 + 9 * covariance[READOUT, READOUT])
+    grassy = metadata.flutter**2 / (metadata.flutter**2 + _GRASS_FLUTTER**2) if metadata.flutter else 1.0
+    shift = grassy * _GRASS_SWAY / (1 + (distance / _GRASS_PATCH) ** 2)
+    shutter = rate * readout, acceleration * readout**2 / 2
+    return np.concatenate([turn, [metadata.stamp_sigma], *shutter, [shift] * 3])
 
 
 def retreat(state: NavState, piece: Preintegrated) -> NavState:

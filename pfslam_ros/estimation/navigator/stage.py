@@ -11,18 +11,17 @@ import numpy as np
 from pfslam_ros.core.arrays import Array
 from pfslam_ros.core.geometry.pose import Pose
 from pfslam_ros.core.settings import Settings
-from pfslam_ros.estimation.features.frame import FEATURE
-from pfslam_ros.estimation.filter.estimate import Estimate
 from pfslam_ros.estimation.filter.known_objects import KnownObjects
-from pfslam_ros.estimation.filter.landmarks import MAP_POINT, moved_points
 from pfslam_ros.estimation.filter.loop import ParticleLoop, Step
-from pfslam_ros.estimation.filter.map_link.guidance import StartGuide
 from pfslam_ros.estimation.filter.map_link.link import MapLink
 from pfslam_ros.estimation.filter.map_link.map_to_odom import MapCorrection
-from pfslam_ros.estimation.filter.rig import RigPrior
-from pfslam_ros.estimation.filter.starter import Starter
 from pfslam_ros.estimation.inertial.gimbal import as_if_rigid
 from pfslam_ros.estimation.inertial.integrator import Motion
+from pfslam_ros.estimation.start.initialiser import NODE_PERIOD
+from pfslam_ros.estimation.start.starter import Starter
+from pfslam_ros.estimation.state.estimate import Estimate
+from pfslam_ros.estimation.state.landmarks import MAP_POINT, moved_points
+from pfslam_ros.estimation.state.rig import RigPrior
 
 _REMEMBERED_NS = 1_000_000_000
 
@@ -44,7 +43,6 @@ class FilterStage:
         self.starter = Starter(settings, T_imu_cam, rng, from_the_beginning, earlier, objects, rig)
         self.loop: ParticleLoop | None = None
         self.map = MapLink(T_imu_cam, rig, in_saved_map, settings.makes_keyframes)
-        self._guide = StartGuide()
         # An object's outline is measured in one particular frame, so updates are not deferred with objects.
         self._update_period = 1 / settings.update_rate if settings.update_rate and not objects else 0.0
         self._recent: Motion = ()
@@ -82,8 +80,7 @@ class FilterStage:
 
     def start(self, points: Array) -> bool:
         """Try to start the particle loop, and return whether one is running."""
-        if particles := self.starter.first(self._recent, points):
-            self.loop = self.starter.loop_of(particles, points)
+        self.loop = self.starter.first(self._recent, points)
         return self.loop is not None
 
     def restore(self, run_ns: int, time_offset: float, drift: Array, believed: MapCorrection | None) -> None:
@@ -96,42 +93,52 @@ class FilterStage:
 
     def resume(self, estimate: Estimate, scene_distance: float) -> None:
         """Start a loop without landmarks from an estimate whose scale is known."""
-        self.loop = self.starter.loop_of(self.starter.resumed(estimate, scene_distance), np.zeros(0, FEATURE))
+        self.loop = self.starter.resumed(estimate, scene_distance)
 
-    def step(self, loop: ParticleLoop, motion: Motion, points: Array, started: bool) -> Step:
+    def step(self, loop: ParticleLoop, motion: Motion, points: Array) -> Step:
         """Run one step of the loop. Raise ArithmeticError or LinAlgError on a numerical failure."""
-        step = loop.step(motion, points, self._update_period if started and loop.particles.models_camera else 0.0)
-        if second := self.starter.second(loop.particles, step, motion, points, started):
-            self.loop, step = second
+        initialiser = self.starter.initialiser
+        period = NODE_PERIOD if initialiser and initialiser.active else self._update_period
+        step = loop.step(motion, points, period * loop.particles.models_camera)
+        if initialiser:
+            if (
+                initialiser.active
+                and self._objects
+                and (metres := self._objects.distance_to_start_at(motion[-1].end_ns))
+            ):
+                initialiser.leave_to_objects(metres)
+            step = loop.refreshed(step) if initialiser.add(motion, step) else step
+            step = replace(step, scale_sigma=initialiser.scale_sigma) if initialiser.active else step
         if not np.isfinite([*step.estimate.nav.p_world_imu, step.estimate.covariance.sum()]).all():
             raise FloatingPointError("the estimate is not finite")
         return step
 
     def move_origin(self, loop: ParticleLoop, step: Step) -> Step:
         loop.catch_up()
-        loop.particles.move_origin()
-        loop.reweigh(np.zeros(len(loop.weights)))
-        return replace(step, estimate=loop.estimate)
+        if (initialiser := self.starter.initialiser) and initialiser.active:
+            initialiser.move_origin(step)
+        else:
+            loop.particles.move_origin()
+        return loop.refreshed(step)
 
     def hand_over(self, step: Step, motion: Motion, points: Array) -> None:
         """Switch to the configured kind of particle, once the joint particles have found the scale for it."""
         if successor := self.starter.successor(step, motion):
             self.loop = self.starter.loop_of(successor, points)
 
-    def accept(self, step: Step) -> Estimate | None:
-        """Record a trusted step's time offset and objects, and return its estimate in `map`, if that is known."""
+    def accept(self, step: Step) -> None:
+        """Record a trusted step's time offset and objects."""
         if step.scale_known:  # until then the time offset absorbs part of the scale error
             self.starter.timing_keeper.keep(step.estimate)
-        estimate = self.map.in_map(step.estimate)
-        if estimate and self._objects:
+            self.starter.rig_is_proven = True
+        if self._objects and self.map.map_to_odom.placed:
             self._objects.place(self.map.map_to_odom.T_map_world)
-        return estimate
 
     def add_correction(self, correction: MapCorrection) -> None:
         if correction.run_ns == self.map.run_ns:
             self.map.add_correction(correction)
-            if self.loop and self._guide.guides(self.loop, correction, self._recent):
-                self.starter.settle()
+            if self.loop and (initialiser := self.starter.initialiser) and initialiser.active:
+                initialiser.compare(correction.depths, correction.stamp_ns)
 
     def particles(self, most: int) -> list[Estimate]:
         if self.loop is None or not self.map.map_to_odom.placed:

@@ -1,0 +1,1 @@
+"""The initialiser, which serves first starts and restarts alike."""

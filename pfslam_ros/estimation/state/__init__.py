@@ -1,0 +1,1 @@
+"""What all other packages speak: the navigation state, the rig, an estimate and landmarks."""
